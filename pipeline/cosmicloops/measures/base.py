@@ -18,8 +18,8 @@ Sums = dict[str, Any]
 class Rows(NamedTuple):
     """Computed values, with the indices at which they belong in arrays of shape (cutoffs, loops).
 
-    `row` is the index of each value's cutoff. `loop` is the index, among the drawn loops, of the loop that
-    the value belongs to. For a daughter, that is the loop that it came from.
+    The array `row` holds the index of each value's cutoff. The array `loop` holds the index, among the drawn
+    loops, of the loop that each value belongs to. A daughter's value belongs to the daughter's first loop.
     """
 
     row: np.ndarray
@@ -29,8 +29,10 @@ class Rows(NamedTuple):
     @classmethod
     def of_every_loop(cls, values: Arrays) -> "Rows":
         """Return the `Rows` for full arrays, each of shape (loops,) or (cutoffs, loops)."""
-        rows, loops = np.atleast_2d(next(iter(values.values()))).shape
-        return cls(np.arange(rows)[:, None], np.arange(loops)[None], values)
+        any_array = next(iter(values.values()))
+        row_count, loop_count = np.atleast_2d(any_array).shape
+        # A column and a row of indices broadcast to the whole array.
+        return cls(row=np.arange(row_count)[:, None], loop=np.arange(loop_count)[None], values=values)
 
 
 class Measure(ABC):
@@ -39,7 +41,8 @@ class Measure(ABC):
     The `per_batch` variables are stored for each batch of loops. The `summary` variables, such as means, are
     estimated from all the batches.
 
-    The verdicts and the weights subclass this class directly. Every other measure is a `QuantityMeasure`.
+    The measures in `verdicts.py` and `weights.py` subclass this class directly. Every other measure is a
+    `QuantityMeasure` (see `measure.py`).
 
     The argument `known` of some methods maps the name of each variable to its values so far, with the shape
     (cutoffs, loops). A variable that does not depend on the cutoff has a single row, and a value that has not
@@ -58,20 +61,21 @@ class Measure(ABC):
     def checksum(self) -> Variable:
         """The variable that holds the checksum of each batch."""
         dims = self.per_batch[0].dims
+        dims_up_to_batch = dims[: dims.index("batch") + 1]
         description = f"checksum of a batch's {self.name} values; 0 if they are not done"
-        return Variable(f"{self.name}_checksum", dims[: dims.index("batch") + 1], "i4", description)
+        return Variable(f"{self.name}_checksum", dims_up_to_batch, dtype="i4", description=description)
 
     def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
         """Fill in any values that `known` implies, and return the gaps that still need a loop to be drawn.
 
-        `gaps` and the result are boolean arrays of shape (cutoffs, loops). `gaps` is true where there is no
-        value yet.
+        The mask `gaps` is true where there is no value yet. It has the shape (cutoffs, loops), and so does
+        the result.
         """
         return gaps
 
     @abstractmethod
     def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
-        """Return the values for these loops. For a variable that is a sum over a batch, return its terms."""
+        """Return the values for these loops. For a variable that sums over a batch, give each loop's term."""
 
     @abstractmethod
     def tally(self, batches: Arrays, config: Keys) -> Sums:

@@ -14,18 +14,17 @@ from cosmicloops.loops.smooth import loop_of
 class Drawn:
     """A group of drawn loops that can be passed to the compiled kernels in one call.
 
-    `numbers` holds each loop's number in the sweep. `batch` holds the loops themselves, either as a
-    `LoopBatch` of smooth loops or as a list of loops of any kind. It need not be one whole batch of the
-    sweep. For a `LoopBatch`, `halves` gives the highest harmonics of the two halves, the curves a and b.
+    The field `batch` holds the loops, either as a `LoopBatch` of smooth loops or as a list of loops of any
+    kind. Despite its name, that field need not hold one whole batch of the sweep.
     """
 
-    harmonic: int
-    numbers: np.ndarray
+    harmonic: int  # the highest harmonic N for which the loops were drawn
+    numbers: np.ndarray  # each loop's serial number in the sweep
     batch: Loops
-    halves: tuple[int, int]
+    halves: tuple[int, int]  # the highest harmonics of the curves a and b, if `batch` is a `LoopBatch`
     weights: np.ndarray | None = None  # importance weights, or None unless the sampling is guided
-    # A user's family may return a dict of named values with each loop. These are those dicts, keyed by the
-    # number of the loop.
+    # A user's family may return a dict of named values with each loop. This field holds those dicts, keyed
+    # by the loop's serial number.
     drawn_numbers: dict[int, dict[str, Any]] = field(default_factory=dict)
 
     def loop(self, index: int) -> AnyLoop:

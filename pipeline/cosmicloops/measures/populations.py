@@ -1,15 +1,14 @@
 """The populations of loops that a quantity can be measured on.
 
 A *first loop* is a loop as it was drawn, and its *daughters* are the loops that it finally breaks into. The
-populations are all first loops, the stable first loops, the first loops' cascades and the daughters.
+four populations are `AllLoops` and `StableLoops`, which hold first loops, and `Cascades` and `Daughters`.
 
 A population says where its values are stored, and which loops are its *members*. It also knows the members'
 weights, and which members are statistically independent, so means and their errors are computed here.
 
 The argument `batches` holds stored values by variable name. The axes of each array are the cutoff (if the
 variable has one), the batch and the member. A batch's daughters are stored in one list, whose positions are
-called *slots*. `mean_sums` expects the batch and the member to be the last two axes, so if each member's
-value is an array, the caller moves that array's axes in front of them.
+called *slots*.
 """
 
 from abc import ABC, abstractmethod
@@ -44,8 +43,8 @@ class Population(ABC):
     is_weighted: bool = False  # whether the sweep uses guided sampling, in which loops have weights
 
     label: ClassVar[str]  # what messages and descriptions call the members
-    point: ClassVar[tuple[str, ...]] = SUMMARY_DIMS  # the dimensions of the means
-    member_dim: ClassVar[str] = LOOP
+    point: ClassVar[tuple[str, ...]] = SUMMARY_DIMS  # the dimensions of the means: harmonic and cutoff
+    member_dim: ClassVar[str] = LOOP  # the dimension that runs over the members of a batch
     prefix: ClassVar[str] = ""  # the prefix of the names of the variables
     suffix: ClassVar[str] = ""  # the suffix of the names of the means
 
@@ -56,7 +55,10 @@ class Population(ABC):
 
     @property
     def views(self) -> Sequence["Population"]:
-        """The populations whose means can be computed from the values stored for this population."""
+        """The populations whose means can be computed from the values stored for this population.
+
+        For example, the values of all the loops also give the means over the stable loops.
+        """
         return [self]
 
     def wanted(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
@@ -72,12 +74,14 @@ class Population(ABC):
         """Return a mask of the entries in these batches that hold a member which counts in the means."""
 
     def weights(self, batches: Arrays) -> np.ndarray | float:
+        """Return each loop's weight, with 0 for a blank. Without guided sampling, return 1."""
         return np.nan_to_num(batches["weight"]) if self.is_weighted else 1.0
 
     def mean_sums(self, batches: Arrays, values: np.ndarray, included: np.ndarray) -> Any:
         """Return the partial sums that `mean` needs to average `values` where `included` is true.
 
-        The partial sums of different batches can be added together.
+        The partial sums of different batches can be added together. The last two axes of `values` must be the
+        batch and the member. If each member's value is an array, the caller moves its axes before those two.
         """
         return moments(values, included)
 
@@ -90,7 +94,7 @@ class AllLoops(Population):
     """All the first loops. Their values do not depend on the cutoff, so each value is stored only once."""
 
     label = "loops"
-    point = SUMMARY_DIMS[:1]
+    point = SUMMARY_DIMS[:1]  # the harmonic alone
 
     @property
     def views(self) -> Sequence[Population]:
@@ -98,10 +102,10 @@ class AllLoops(Population):
 
     def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
         for index in np.flatnonzero(wanted).tolist():
-            yield Member(0, index, loops[index])
+            yield Member(row=0, loop=index, subject=loops[index])
 
     def counted(self, batches: Arrays) -> np.ndarray:
-        return np.ones(batches["verdict"].shape[1:], bool)
+        return np.ones(batches["verdict"].shape[1:], bool)  # The shape leaves out the cutoff.
 
 
 class StableLoops(Population):
@@ -146,7 +150,7 @@ class Cascades(Population):
     def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
         for row, index in np.argwhere(wanted).tolist():
             subject = loops[index].at(cutoffs[row])
-            yield Member(row, index, subject, subject.cascade.decided)
+            yield Member(row, index, subject, is_counted=subject.cascade.decided)
 
     def counted(self, batches: Arrays) -> np.ndarray:
         return batches["cascade_decided"] == 1
@@ -155,8 +159,9 @@ class Cascades(Population):
 class Daughters(Population):
     """The final daughters of each first loop at each cutoff.
 
-    The means include only the daughters of decided cascades. *Sisters*, the daughters of one parent, are not
-    independent, so they count together as one observation.
+    The means include only the daughters of decided cascades. A daughter's *parent* is here the first loop
+    that it came from. *Sisters*, the daughters of one parent, are not independent, so they count together as
+    one observation.
     """
 
     label = "daughters"
@@ -167,22 +172,23 @@ class Daughters(Population):
         for row, index in np.argwhere(wanted).tolist():
             is_decided = loops[index].at(cutoffs[row]).cascade.decided
             for daughter in loops.slots(index, cutoffs[row]):
-                yield Member(row, index, daughter, is_decided)
+                yield Member(row, index, daughter, is_counted=is_decided)
 
     def counted(self, batches: Arrays) -> np.ndarray:
         return in_decided_cascade(batches["daughter_loop"], batches["daughter_stable"])
 
     def mean_sums(self, batches: Arrays, values: np.ndarray, included: np.ndarray) -> np.ndarray:
-        return self.ratio_sums(batches, np.where(included, values, 0), included)
+        return self.ratio_sums(batches, numerator=np.where(included, values, 0), denominator=included)
 
     def ratio_sums(self, batches: Arrays, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
         """Return the partial sums for Σnumerator/Σdenominator, with one observation for each parent."""
         numerator, denominator = np.broadcast_arrays(numerator, denominator)
         sums = []
         for row, parent_index in enumerate(batches["daughter_loop"]):
-            filled = parent_index >= 0
+            filled = parent_index >= 0  # An empty slot holds −1.
             first_slots = np.flatnonzero(is_first_daughter(parent_index)[filled])
-            # Multiplying by 1.0 turns any booleans into numbers that can be added.
+            # Sisters are adjacent, so summing from each first slot to the next gives one total for each
+            # parent. Multiplying by 1.0 turns any booleans into numbers that can be added.
             numerators = np.add.reduceat(numerator[row][..., filled] * 1.0, first_slots, axis=-1)
             denominators = np.add.reduceat(denominator[row][..., filled] * 1.0, first_slots, axis=-1)
             sums.append(ratio_sums(numerators, denominators))
@@ -203,6 +209,7 @@ def is_first_daughter(parent_index: np.ndarray) -> np.ndarray:
 
 def sisters_total(parent_index: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return, for each slot, the sum of the values over all the daughters of the same parent."""
+    # Give each group of sisters a number that is unique across all the cutoffs and batches.
     group = is_first_daughter(parent_index).cumsum().reshape(parent_index.shape)
     filled_values = np.where(parent_index >= 0, values, 0)
     totals = np.bincount(group.ravel(), weights=filled_values.ravel(), minlength=1)
@@ -211,7 +218,8 @@ def sisters_total(parent_index: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def in_decided_cascade(parent_index: np.ndarray, stable: np.ndarray) -> np.ndarray:
     """Return a mask of the slots whose daughter is proved stable, as are all that daughter's sisters."""
-    return (parent_index >= 0) & (sisters_total(parent_index, stable == 0) == 0)
+    undecided_count = sisters_total(parent_index, stable == 0)
+    return (parent_index >= 0) & (undecided_count == 0)
 
 
 def listed_daughters(batches: Arrays, cutoffs: Sequence[float], first_numbers: np.ndarray) -> Listed:
@@ -221,7 +229,7 @@ def listed_daughters(batches: Arrays, cutoffs: Sequence[float], first_numbers: n
     """
     listed = defaultdict(list)
     if "daughter_loop" in batches:
-        is_done = batches["daughters_checksum"][..., None] != 0
+        is_done = batches["daughters_checksum"][..., None] != 0  # An unfinished batch has the checksum 0.
         identifying_values = np.stack([batches[name] for name in DAUGHTER_ID_VARIABLES], axis=-1)
         for row, batch, slot in np.argwhere(is_done & (batches["daughter_loop"] >= 0)).tolist():
             number = int(first_numbers[batch] + batches["daughter_loop"][row, batch, slot])

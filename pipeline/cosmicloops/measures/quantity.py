@@ -24,7 +24,7 @@ Values = Mapping[str, Any]
 class BatchSum(NamedTuple):
     """An array that is stored only as a sum over each batch, and not for each loop.
 
-    `of` is a function that returns one loop's term of the sum.
+    The field `column` declares the array, and the function `of` returns one loop's term of the sum.
     """
 
     column: Variable
@@ -35,7 +35,8 @@ class Quantity(ABC):
     """Something that can be computed for one loop, such as its number of cusps.
 
     A quantity declares its `columns`, which are the numbers or arrays that it gives for each loop. A
-    `Population` decides which loops it is computed for.
+    `Population` decides which loops the quantity is computed for. Each loop comes wrapped in a `Subject`,
+    which caches the costly results that quantities share.
 
     Subclasses import numba kernels and scipy only inside their methods, so that reading a store stays quick.
     """
@@ -86,10 +87,11 @@ class Quantity(ABC):
         return f"daughter_{self.name}_sums"
 
     def in_order(self, summary: list[Variable]) -> list[Variable]:
-        """Return the summary variables in the order of the CSV columns. Users' scripts may rely on it."""
+        """Return the summary variables in their order in the CSV file, on which users' scripts may rely."""
         return summary
 
 
 def errors_last(summary: list[Variable]) -> list[Variable]:
     """Return the variables with the counts first, then the means, then their errors, and then any arrays."""
+    # The sort is stable, so the counts stay ahead of the means only if they are ahead in `summary`.
     return sorted(summary, key=lambda each: (len(each.dims), each.name.endswith("_error")))

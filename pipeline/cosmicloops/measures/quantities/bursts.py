@@ -16,14 +16,17 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Mean, Ratio, Sample, Summary
 from cosmicloops.measures.variables import REST_FRAME, Variable, column
 
-# Beam widths are binned by cusp strength on this logarithmic grid, whose points are called *nodes*. The nodes
-# are part of the store format. They lie on the logarithmic grid that is used to sum the background.
+# Beam widths are binned by cusp strength on this logarithmic grid, whose points are called *nodes*. There are
+# eight nodes for each factor of e, and all of them lie on the grid that is used to sum the background. The
+# nodes are part of the store format.
 STRENGTH_NODES = np.exp(np.arange(-40, 25) / 8)
-_NODE = Variable("strength_node", ("strength_node",), "f8", "strength of a cusp", frame=REST_FRAME)
+_NODE = Variable(
+    "strength_node", dims=("strength_node",), dtype="f8", description="strength of a cusp", frame=REST_FRAME
+)
 
 _COUNT = column("bursting_cusps", "cusps in a period; missing if their strengths are not known", dtype="i4")
 _STRENGTH = column("cusp_strength", "mean strength of its cusps; missing if it has none", frame=REST_FRAME)
-_TAIL = column("cusp_tail", "limit of n^(4/3) P_n, from its cusps", POWER, frame=REST_FRAME)
+_TAIL = column("cusp_tail", "limit of n^(4/3) P_n, from its cusps", units=POWER, frame=REST_FRAME)
 BEAMS = column(
     "cusp_beams", "sum of the beam widths of its cusps near this strength", dims=_NODE.dims, frame=REST_FRAME
 )
@@ -50,7 +53,7 @@ class Bursts(Quantity):
         from cosmicloops.physics.cusp_beams import SUM_RULE, all_beams_of
 
         beams = all_beams_of(piece_of(subject.loop))
-        if beams.doubt:
+        if beams.doubt:  # The strengths are unknown, or some cusps may be missing.
             return {}
         return {
             _COUNT.name: len(beams.strength),
@@ -66,6 +69,7 @@ class Bursts(Quantity):
         return f"Its cusps have no strengths, as {doubt}." if doubt else ""
 
     def summaries(self, population: Population) -> Sequence[Summary]:
+        # A count with no name stores nothing, and only issues its warning.
         caveat = Count(
             name="", description="", where=_has_unknown_strengths, warning=_UNKNOWN_STRENGTH_WARNING
         )
@@ -78,8 +82,8 @@ class Bursts(Quantity):
         )
         return [
             *summaries,
-            Ratio(count, _mass_times_count, _mass),
-            Ratio(strength, _mass_times_strengths, _mass_times_count),
+            Ratio(count, numerator=_mass_times_count, denominator=_mass),
+            Ratio(strength, numerator=_mass_times_total_strength, denominator=_mass_times_count),
         ]
 
 
@@ -90,8 +94,9 @@ def on_nodes(strengths: np.ndarray, widths: np.ndarray) -> np.ndarray:
     the sum of strength² × width. A cusp whose strength lies outside the grid goes to the nearest end node,
     and its width is rescaled to preserve that same sum.
     """
-    node_position = np.interp(strengths**2, STRENGTH_NODES**2, np.arange(len(STRENGTH_NODES)))
-    shares = np.maximum(0, 1 - abs(node_position[:, None] - np.arange(len(STRENGTH_NODES))))
+    node_indices = np.arange(len(STRENGTH_NODES))
+    fractional_indices = np.interp(strengths**2, STRENGTH_NODES**2, node_indices)
+    shares = np.maximum(0, 1 - abs(fractional_indices[:, None] - node_indices))  # by cusp and by node
     clipped_strengths = np.clip(strengths, STRENGTH_NODES[0], STRENGTH_NODES[-1])
     return (widths * (strengths / clipped_strengths) ** 2) @ shares
 
@@ -112,5 +117,6 @@ def _mass_times_count(sample: Sample) -> np.ndarray:
     return _mass(sample) * sample[_COUNT.name]
 
 
-def _mass_times_strengths(sample: Sample) -> np.ndarray:
+def _mass_times_total_strength(sample: Sample) -> np.ndarray:
+    # The column holds the mean strength, which is NaN for a daughter with no cusps.
     return _mass_times_count(sample) * np.nan_to_num(sample[_STRENGTH.name])

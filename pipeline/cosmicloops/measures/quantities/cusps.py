@@ -39,9 +39,12 @@ class Cusps(Quantity):
         return {"n_cusps": counts, "cusps_complete": complete}
 
     def summaries(self, population: Population) -> Sequence[Summary]:
-        mean = Mean(_COUNT, lambda sample: sample["cusps_complete"] == 1, name="mean_cusps{suffix}")
+        mean = Mean(_COUNT, where=lambda sample: sample["cusps_complete"] == 1, name="mean_cusps{suffix}")
+        # The values of all the loops are also summarised over the stable loops, which get only the mean.
         if not isinstance(population, AllLoops):
             return [mean]
         description = "loops left out of the means, as their count is not proved"
-        degenerate = Count("n_cusps_degenerate", description, lambda sample: sample["cusps_complete"] == 0)
+        degenerate = Count(
+            "n_cusps_degenerate", description, where=lambda sample: sample["cusps_complete"] == 0
+        )
         return [degenerate, mean]

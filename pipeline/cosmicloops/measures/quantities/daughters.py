@@ -31,14 +31,18 @@ class DaughterProperties(Quantity):
 
     name = "daughters"
     columns = (
+        # `QuantityMeasure` fills in this column, so the method `of` leaves it out.
         column("loop", "index in its batch of the loop that it came from", dtype="i4"),
-        column("length", "energy over tension, in the first loop's σ", "rad", frame=DRAWN_FRAME),
-        *(column(f"velocity_{axis}", f"velocity along {axis}", "c", frame=DRAWN_FRAME) for axis in "xyz"),
+        column("length", "energy over tension, in the first loop's σ", units="rad", frame=DRAWN_FRAME),
+        *(
+            column(f"velocity_{axis}", f"velocity along {axis}", units="c", frame=DRAWN_FRAME)
+            for axis in "xyz"
+        ),
         _KINKS,
         column("segments", "straight segments in both halves; 0 if it is smooth", dtype="i4"),
         column("cusps", "cusps in a period; missing if the count is not proved", dtype="i4"),
         column("generation", "splits since the first loop", dtype="i4"),
-        column("birth", "time of its birth", "rad", frame=DRAWN_FRAME),
+        column("birth", "time of its birth", units="rad", frame=DRAWN_FRAME),
         column("stable", "whether it is proved stable", dtype="i1", flags=("undecided", "stable")),
     )
     populations = (Daughters,)
@@ -63,7 +67,8 @@ class DaughterProperties(Quantity):
     def summaries(self, population: Population) -> Sequence[Summary]:
         description = "loops with a decided cascade, which alone are in the means"
         return [
-            Count("n_parents_decided", description, _is_first_of_parent),
+            Count("n_parents_decided", description, where=_is_first_of_parent),
+            # Each daughter adds 1 to the numerator, and each parent adds 1 to the denominator.
             Ratio(
                 column("daughter_count", "number of daughters of a first loop"),
                 numerator=lambda _: np.ones(()),
@@ -72,7 +77,7 @@ class DaughterProperties(Quantity):
             Mean(_KINKS),
             Mean(
                 column("has_cusp", "share that have a cusp"),
-                where=lambda sample: sample["cusps"] >= 0,
+                where=lambda sample: sample["cusps"] >= 0,  # A count that is not proved is stored as −1.
                 of=lambda sample: sample["cusps"] > 0,
             ),
         ]

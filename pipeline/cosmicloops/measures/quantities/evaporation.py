@@ -22,15 +22,16 @@ from cosmicloops.physics.evaporation.stages import BAND_EDGES
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.support.output_stages import STAGE_MIDDLES, shares_reached
 
-_TIME = "L/(G mu)"
+_TIME_UNIT = "L/(G mu)"
 _STATUS = column("life_status", "whether its life has a warning, or was refused", dtype="i1", flags=STATUSES)
+# These columns hold one number for each life. In their descriptions, "by then" means at 70% evaporated.
 _SCALARS = tuple(
     column(f"life_{name}", description, units, frame=REST_FRAME)
     for name, description, units in [
         (
             "span",
             "time until it has gone, if gamma stays as at 70% evaporated; L is its own rest length",
-            _TIME,
+            _TIME_UNIT,
         ),
         ("gamma_at_birth", "gamma of its polygon at birth", POWER),
         ("gamma_at_end", "gamma at 70% evaporated", POWER),
@@ -46,13 +47,15 @@ _SCALARS = tuple(
         ("mismatch", "greatest relative difference between the energy that it loses and its gamma", "1"),
     ]
 )
-_AVERAGED = _SCALARS[:5]
-# These values are recorded at each of the `STAGES`, and are stored only as sums over each batch.
+_AVERAGED = _SCALARS[:5]  # Only the columns from `life_span` to `life_recoil` have means in the summary.
+# These values are recorded at each of the `STAGES`, and are stored only as sums over each batch. A fourth
+# item in a row is the dimension of a value that is an array: "n_bin" runs over the harmonics of the
+# radiation, and "band" over those of the tangents. docs/explanation/physics.md defines stand-in cusps.
 _BY_STAGE = {
     name: column(f"life_{name}_by_stage", description, units, dims=("evaporated", *dims), frame=REST_FRAME)
     for name, description, units, *dims in [
         ("gamma", "radiated power", POWER),
-        ("time", "time since birth", _TIME),
+        ("time", "time since birth", _TIME_UNIT),
         ("crossed", "share that have crossed themselves", "1"),
         ("shed", "share of the mass lost in splits", "1"),
         ("cusps", "stand-in cusps in a period", "1"),
@@ -63,28 +66,34 @@ _BY_STAGE = {
 }
 _SIZES = {"evaporated": len(STAGES), "n_bin": len(BIN_EDGES), "band": len(BAND_EDGES)}
 
-# The gravitational-wave background needs each life's spectrum at birth, and its *output*, which is the
-# spectrum in each stage of the loop and the daughters that it sheds. The output uses the stages of
-# `support/output_stages.py`, which are finer than `STAGES`.
+# The gravitational-wave background needs each life's spectrum at birth, and its *output*. The output is the
+# combined spectrum of the loop and of the daughters that it sheds, in each of the stages of
+# `support/output_stages.py`. Those stages are finer than `STAGES`, and are intervals of the mass radiated.
 _AT_BIRTH = column(
-    "life_spectrum_at_birth", "power of its polygon in the bin", POWER, dims=("n_bin",), frame=REST_FRAME
+    "life_spectrum_at_birth",
+    "power of its polygon in the bin",
+    units=POWER,
+    dims=("n_bin",),
+    frame=REST_FRAME,
 )
 _OUTPUT = column(
     "life_spectrum",
     "power of the loop and its shed daughters in the bin; 0 in a stage that is never reached",
-    POWER,
+    units=POWER,
     dtype="f4",
     dims=("radiated_share", "n_bin"),
     frame=REST_FRAME,
 )
+# This is the length of the flat array that holds the spectrum at birth, followed by the output.
 OUTPUT_SIZE = (1 + len(STAGE_MIDDLES)) * len(BIN_EDGES)
 _OUTPUT_SUM = column(
     "life_spectrum_for_stable",
     "power of a loop and its shed daughters, summed over the batch's stable loops",
-    POWER,
+    units=POWER,
     dims=("output_bin",),
     frame=REST_FRAME,
 )
+# `Count` and `Mean` fill in the fields of these format strings (see `measures/summaries.py`).
 _DOUBTFUL = "{some} have lives with a warning, mostly that the segments are too few. They are in the means."
 _IMPOSSIBLE = "{some} could not be evolved, and are left out of the means."
 _STATUS_ADVICE = " Their {prefix}life_status shows which they are, and evaporate says why."
@@ -92,25 +101,25 @@ _MEAN_NAME = "mean_{prefix}{column}"
 
 
 def _coordinate(name: str, dtype: str, description: str) -> Variable:
-    return Variable(name, (name,), dtype, description)
+    return Variable(name, dims=(name,), dtype=dtype, description=description)
 
 
 def _flattened_coordinate(dim: str) -> dict[Variable, np.ndarray]:
     """Return the coordinate of an axis that combines the stages and the dimension `dim`."""
     description = f"stage number times {_SIZES[dim]}, plus {dim} number"
-    return {_coordinate(f"evaporated_and_{dim}", "i8", description): np.arange(len(STAGES) * _SIZES[dim])}
+    coordinate = _coordinate(f"evaporated_and_{dim}", "i8", description)
+    return {coordinate: np.arange(len(STAGES) * _SIZES[dim])}
 
 
 _OUTPUT_BIN_DESCRIPTION = (
     f"n_bin number, plus {len(BIN_EDGES)} times the background's stage number; stage 0 is birth"
 )
+_RADIATED_SHARE = _coordinate("radiated_share", "f8", "share of the mass radiated, in the middle of a stage")
 _BINS = {
     _coordinate("evaporated", "f8", "share of the rest mass that has gone"): STAGES,
     N_BIN: BIN_EDGES,
     _coordinate("band", "i8", "lowest harmonic of the tangents in the band"): BAND_EDGES,
-    _coordinate(
-        "radiated_share", "f8", "share of the mass radiated, in the middle of a stage"
-    ): STAGE_MIDDLES,
+    _RADIATED_SHARE: STAGE_MIDDLES,
     **_flattened_coordinate("n_bin"),
     **_flattened_coordinate("band"),
     _coordinate("output_bin", "i8", _OUTPUT_BIN_DESCRIPTION): np.arange(OUTPUT_SIZE),
@@ -131,13 +140,13 @@ class Evaporation(Quantity):
 
     def of(self, subject: Subject) -> Values:
         values = {f"life_{name}": value for name, value in subject.life["numbers"].items()}
-        if "life_radiated" in values:
-            at_birth, *stages = output_of(subject).reshape(-1, len(BIN_EDGES))
+        if "life_radiated" in values:  # Otherwise the life is missing, or the loop could not be evolved.
+            at_birth, *later_spectra = output_of(subject).reshape(-1, len(BIN_EDGES))
             reached = shares_reached(values["life_radiated"])[:, None]
             values[_AT_BIRTH.name] = at_birth
-            # The summary holds each spectrum times the fraction of its stage that was reached. Undo that
-            # factor.
-            values[_OUTPUT.name] = stages / np.where(reached > 0, reached, 1)
+            # In `subject.life`, each spectrum is multiplied by the fraction of its stage that was reached.
+            # Undo that factor.
+            values[_OUTPUT.name] = later_spectra / np.where(reached > 0, reached, 1)
         return values
 
     def note(self, subject: Subject) -> str:
@@ -145,11 +154,11 @@ class Evaporation(Quantity):
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
         by_stage = [
-            BatchSum(_sum_variable(each), partial(_by_stage, name)) for name, each in _BY_STAGE.items()
+            BatchSum(_sum_variable(each), of=partial(_by_stage, name)) for name, each in _BY_STAGE.items()
         ]
         if isinstance(population, Daughters):
-            return by_stage
-        return [*by_stage, BatchSum(_OUTPUT_SUM, output_of)]
+            return by_stage  # `WeightedStages`, in `background.py`, sums the daughters' output.
+        return [*by_stage, BatchSum(_OUTPUT_SUM, of=output_of)]
 
     def daughter_sums_name(self) -> str:
         return "daughter_stages"
@@ -159,30 +168,36 @@ class Evaporation(Quantity):
             Count(
                 "n_{prefix}lives",
                 "{loops} whose lives were followed, which alone are in the means",
-                _has_life,
+                where=_has_life,
             ),
             Count(
                 "n_{prefix}lives_doubtful",
                 "those of them whose life has a warning",
-                partial(_has_status, "doubtful"),
-                _DOUBTFUL + _STATUS_ADVICE,
+                where=partial(_has_status, "doubtful"),
+                warning=_DOUBTFUL + _STATUS_ADVICE,
             ),
             Count(
                 "n_{prefix}lives_impossible",
                 "{loops} that could not be evolved",
-                partial(_has_status, "impossible"),
-                _IMPOSSIBLE + _STATUS_ADVICE,
+                where=partial(_has_status, "impossible"),
+                warning=_IMPOSSIBLE + _STATUS_ADVICE,
             ),
             *(Mean(each, name=_MEAN_NAME) for each in _AVERAGED),
             *(
-                MeanOfSums(each, _shape(each), _sum_variable(each).name, _has_life, _MEAN_NAME)
+                MeanOfSums(
+                    each,
+                    shape=_shape(each),
+                    stored=_sum_variable(each).name,
+                    where=_has_life,
+                    name=_MEAN_NAME,
+                )
                 for each in _BY_STAGE.values()
             ),
         ]
 
 
 def output_of(subject: Subject) -> np.ndarray:
-    """Return the flat array of spectra in a life's "output". It is all 0 if the loop's life is missing."""
+    """Return a life's spectrum at birth and its output, in a flat array, or zeros if the life is missing."""
     return np.broadcast_to(subject.life["output"], OUTPUT_SIZE)
 
 

@@ -20,23 +20,25 @@ NEAR_CUTOFF = 2
 # Each bin runs from its own lower edge to the next one. The first and the last bins also take any values that
 # lie beyond them.
 _LOWER_EDGES = {
-    "length": 2 * np.pi * 2 ** (np.arange(-42, 0) / 3),
+    "length": 2 * np.pi * 2 ** (np.arange(-42, 0) / 3),  # three bins for each factor of 2, up to 2π
     "speed": np.arange(20) / 20,
     "kinks": np.arange(40.0),
 }
+# These are the edges between neighbouring bins.
 _INNER_EDGES = {name: edges[1:].tolist() for name, edges in _LOWER_EDGES.items()}
 _UNITS = {"length": "rad", "speed": "c", "kinks": "1"}
 _BINS = {
     Variable(
         f"{name}_bin",
-        (f"{name}_bin",),
-        "f8",
-        f"lower edge of a bin of daughter {name}",
-        _UNITS[name],
-        frame="" if name == "kinks" else DRAWN_FRAME,
+        dims=(f"{name}_bin",),
+        dtype="f8",
+        description=f"lower edge of a bin of daughter {name}",
+        units=_UNITS[name],
+        frame="" if name == "kinks" else DRAWN_FRAME,  # The number of kinks is the same in every frame.
     ): edges
     for name, edges in _LOWER_EDGES.items()
 }
+# The summary has the mean of each of these columns.
 AVERAGED = (
     column("n_daughters", "final daughters", dtype="i4"),
     column("depth", "generations of splits", dtype="i4"),
@@ -84,14 +86,14 @@ class Fragments(Quantity):
         }
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
-        return [BatchSum(counts, partial(_histogram, name)) for name, counts in _COUNTS.items()]
+        return [BatchSum(counts, of=partial(_histogram, name)) for name, counts in _COUNTS.items()]
 
     def summaries(self, population: Population) -> Sequence[Summary]:
         description = "undecided cascades, left out of the means and histograms"
         return [
-            Count("n_cascades_undecided", description, lambda sample: sample["cascade_decided"] == 0),
+            Count("n_cascades_undecided", description, where=lambda sample: sample["cascade_decided"] == 0),
             *map(Mean, AVERAGED),
-            *(Total(f"{name}_histogram", counts) for name, counts in _COUNTS.items()),
+            *(Total(f"{name}_histogram", stored=counts) for name, counts in _COUNTS.items()),
         ]
 
     def in_order(self, summary: list[Variable]) -> list[Variable]:
@@ -106,4 +108,5 @@ def _histogram(name: str, subject: Subject) -> np.ndarray:
     else:
         values = [getattr(daughter, name) for daughter in daughters]
     edges = _INNER_EDGES[name]
-    return np.bincount([bisect_right(edges, value) for value in values], minlength=len(edges) + 1)
+    bin_indices = [bisect_right(edges, value) for value in values]
+    return np.bincount(bin_indices, minlength=len(edges) + 1)

@@ -14,21 +14,29 @@ from cosmicloops.physics.radiation.bins import BIN_EDGES
 POWER = "G mu^2"  # the unit of radiated power
 # The bin edges for the harmonic n and for Γ are part of the store format. In both cases the last bin has no
 # upper limit.
-N_BIN = Variable("n_bin", ("n_bin",), "i8", "lowest harmonic n of the radiation in the bin")
-_GAMMA_BIN = Variable(
-    "gamma_bin", ("gamma_bin",), "f8", "lower edge of a bin of gamma", POWER, frame=REST_FRAME
+N_BIN = Variable(
+    "n_bin", dims=("n_bin",), dtype="i8", description="lowest harmonic n of the radiation in the bin"
 )
+_GAMMA_BIN = Variable(
+    "gamma_bin",
+    dims=("gamma_bin",),
+    dtype="f8",
+    description="lower edge of a bin of gamma",
+    units=POWER,
+    frame=REST_FRAME,
+)
+# The bins of Γ start at 32, and there are twelve for each factor of 2.
 _GAMMA_BINS = {_GAMMA_BIN: np.round(32 * 2 ** (np.arange(72) / 12), 3)}
 
-_GAMMA = column("gamma", "radiated power; infinite if it diverges", POWER, frame=REST_FRAME)
-_ERROR = column("gamma_error", "bound on the error of gamma, at 95%", POWER, frame=REST_FRAME)
+_GAMMA = column("gamma", "radiated power; infinite if it diverges", units=POWER, frame=REST_FRAME)
+_ERROR = column("gamma_error", "bound on the error of gamma, at 95%", units=POWER, frame=REST_FRAME)
 _ROCKET = column("rocket_fraction", "radiated momentum over radiated energy", frame=REST_FRAME)
-_SPECTRUM = column("spectrum", "power in the bin", POWER, dims=("n_bin",), frame=REST_FRAME)
+_SPECTRUM = column("spectrum", "power in the bin", units=POWER, dims=("n_bin",), frame=REST_FRAME)
 _SPECTRUM_SUM = column(
-    "spectrum_sum", "power in the bin, summed over the batch", POWER, dims=("n_bin",), frame=REST_FRAME
+    "spectrum_sum", "power in the bin, summed over the batch", units=POWER, dims=("n_bin",), frame=REST_FRAME
 )
 _LIFETIME = column(
-    "lifetime", "lifetime of a loop's daughters, weighted by energy", "L/(G mu)", frame=DRAWN_FRAME
+    "lifetime", "lifetime of a loop's daughters, weighted by energy", units="L/(G mu)", frame=DRAWN_FRAME
 )
 _IMPRECISE_WARNING = (
     "the Γ of {some} has an error above radiation_rtol, and may be only a lower bound. Their "
@@ -61,27 +69,28 @@ class Radiation(Quantity):
         return subject.radiation.note
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
-        return [BatchSum(_SPECTRUM_SUM, spectrum_of)]
+        return [BatchSum(_SPECTRUM_SUM, of=spectrum_of)]
 
     def daughter_sums_name(self) -> str:
         return "daughter_spectrum"
 
     def summaries(self, population: Population) -> Sequence[Summary]:
         description = "{loops} with a finite gamma, which alone are in the means"
-        lifetime = []
+        lifetime_if_any = []
         if isinstance(population, Daughters):
-            lifetime.append(Ratio(_LIFETIME, _energy_times_lifetime, _energy))
+            lifetime_if_any.append(Ratio(_LIFETIME, numerator=_energy_times_lifetime, denominator=_energy))
         return [
             Count(
                 "n_{prefix}radiating",
                 description,
-                lambda sample: _has_finite_gamma(sample) & (sample.weights > 0),
+                where=lambda sample: _has_finite_gamma(sample) & (sample.weights > 0),
             ),
-            Mean(_GAMMA, _has_finite_gamma),
-            Mean(_ROCKET, _has_finite_gamma),
-            *lifetime,
-            MeanOfSums(_SPECTRUM, BIN_EDGES.shape, _SPECTRUM_SUM.name, _has_finite_gamma),
+            Mean(_GAMMA, where=_has_finite_gamma),
+            Mean(_ROCKET, where=_has_finite_gamma),
+            *lifetime_if_any,
+            MeanOfSums(_SPECTRUM, shape=BIN_EDGES.shape, stored=_SPECTRUM_SUM.name, where=_has_finite_gamma),
             Distribution(_GAMMA, _GAMMA_BINS),
+            # A count with no name stores nothing, and only issues its warning.
             Count(name="", description="", where=_is_imprecise, warning=_IMPRECISE_WARNING),
         ]
 
@@ -98,9 +107,8 @@ def _has_finite_gamma(sample: Sample) -> np.ndarray:
 
 def _is_imprecise(sample: Sample) -> np.ndarray:
     """Return a mask of the loops whose Γ has a relative error above `radiation_rtol`."""
-    return _has_finite_gamma(sample) & (
-        sample["gamma_error"] > sample.settings.radiation_rtol * sample["gamma"]
-    )
+    allowed_error = sample.settings.radiation_rtol * sample["gamma"]
+    return _has_finite_gamma(sample) & (sample["gamma_error"] > allowed_error)
 
 
 def _energy(sample: Sample) -> np.ndarray:

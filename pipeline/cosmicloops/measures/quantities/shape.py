@@ -12,17 +12,23 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Mean, Summary
 from cosmicloops.measures.variables import REST_FRAME, column
 
+# These columns do not depend on how the loop is turned, and only they have means in the summary.
 SIZES = (
-    column("angular_momentum", "size of the angular momentum over the tension", "rad^2", frame=REST_FRAME),
-    column("axis_long", "longest principal rms radius", "rad", frame=REST_FRAME),
-    column("axis_middle", "middle principal rms radius", "rad", frame=REST_FRAME),
-    column("axis_short", "shortest principal rms radius", "rad", frame=REST_FRAME),
+    column(
+        "angular_momentum", "size of the angular momentum over the tension", units="rad^2", frame=REST_FRAME
+    ),
+    column("axis_long", "longest principal rms radius", units="rad", frame=REST_FRAME),
+    column("axis_middle", "middle principal rms radius", units="rad", frame=REST_FRAME),
+    column("axis_short", "shortest principal rms radius", units="rad", frame=REST_FRAME),
 )
 _COMPONENTS = tuple(
     column(
-        f"angular_momentum_{x}", f"angular momentum over the tension, along {x}", "rad^2", frame=REST_FRAME
+        f"angular_momentum_{axis}",
+        f"angular momentum over the tension, along {axis}",
+        units="rad^2",
+        frame=REST_FRAME,
     )
-    for x in "xyz"
+    for axis in "xyz"
 )
 
 
@@ -39,8 +45,8 @@ class Shape(Quantity):
     def of(self, subject: Subject) -> Values:
         if not is_slower_than_light(subject.loop.velocity):
             return {}
-        angular_momentum, axes = angular_momentum_and_axes(piece_of(subject.loop))
-        values = (np.linalg.norm(angular_momentum), *axes, *angular_momentum)
+        angular_momentum, radii = angular_momentum_and_axes(piece_of(subject.loop))
+        values = (np.linalg.norm(angular_momentum), *radii, *angular_momentum)  # in the order of `columns`
         return {each.name: value for each, value in zip(self.columns, values, strict=True)}
 
     def summaries(self, population: Population) -> Sequence[Summary]:
