@@ -1,4 +1,8 @@
-"""The registry of built-in quantities, and the functions that turn the names in a config into measures."""
+"""The registry of built-in quantities, and the functions that turn the names in a config into measures.
+
+A *quantity* is something that can be computed for one loop (quantity.py). A *measure* is a quantity taken on
+one *population*, such as the stable loops or the daughters (populations.py).
+"""
 
 from collections.abc import Collection
 from functools import cache
@@ -37,8 +41,8 @@ def with_implied(names: Collection[str]) -> tuple[str, ...]:
     """
     quantities = [QUANTITIES[name] for name in names if name in QUANTITIES]
     implied = {name for quantity in quantities for name in quantity.implies}
-    # If `fragments` is requested along with a quantity that can also be measured on daughters, then that
-    # quantity is measured on the daughters too. That needs the measure `daughters`, which lists them.
+    # A quantity is always measured on its first population. If `Daughters` is among its other populations and
+    # `fragments` is requested, it is measured on the daughters too. The measure `daughters` must list them.
     if "fragments" in names and any(Daughters in quantity.populations[1:] for quantity in quantities):
         implied.add("daughters")
     return tuple(sorted({*names, *implied}))
@@ -62,12 +66,15 @@ def is_for_stable_loops(name: str) -> bool:
 
 @cache
 def measures_for(names: tuple[str, ...], *, is_weighted: bool = False) -> tuple[QuantityMeasure, ...]:
-    """Return the built-in measures of a sweep that asks for these names."""
+    """Return the built-in measures of a sweep that asks for these names.
+
+    `is_weighted` is true for a sweep with guided sampling, whose loops have weights.
+    """
     measures = []
     for quantity in quantities_for(names):
-        first, *others = quantity.populations
-        measures += measures_of(quantity, first(is_weighted), quantity.name)
-        if Daughters in others and "daughters" in with_implied(names):
+        main_population, *other_populations = quantity.populations
+        measures += measures_of(quantity, main_population(is_weighted), quantity.name)
+        if Daughters in other_populations and "daughters" in with_implied(names):
             measures += measures_of(quantity, Daughters(), PREFIX + quantity.name)
     return tuple(measures)
 

@@ -7,15 +7,16 @@ measure's variables in the order in which they enter the measure's checksum.
 from collections.abc import Iterable
 
 
-def _prefixed(names: Iterable[str]) -> tuple[str, ...]:
+def _of_daughters(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(f"daughter_{name}" for name in names)
 
 
-_BASICS = "loop length velocity_x velocity_y velocity_z kinks segments cusps generation birth stable"
+_DAUGHTER_BASICS = "loop length velocity_x velocity_y velocity_z kinks segments cusps generation birth stable"
 _CASCADE = ("n_daughters", "depth", "largest_share", "near_cutoff_share", "cascade_decided")
 _RADIATION = ("gamma", "gamma_error", "rocket_fraction")
 _AXES = ("axis_long", "axis_middle", "axis_short")
 _SHAPE = ("angular_momentum", *_AXES, "angular_momentum_x", "angular_momentum_y", "angular_momentum_z")
+# A *life* is a loop's evaporation, and a *stage* is the point at which a given share of its mass has gone.
 _OF_A_LIFE = (
     "status span gamma_at_birth gamma_at_end shed recoil steady_gamma radiated first_crossing mismatch"
 )
@@ -27,12 +28,12 @@ RELEASED_COLUMNS: dict[str, tuple[str, ...]] = {
     "background": ("spectrum_for_daughters", "spectrum_for_cascades"),
     "background_stages": ("life_spectrum_for_daughters", "life_spectrum_for_cascades"),
     "cusps": ("n_cusps", "cusps_complete"),
-    "daughter_evaporation": _prefixed(_LIFE),
-    "daughter_radiation": _prefixed(_RADIATION),
-    "daughter_shape": _prefixed(_SHAPE),
+    "daughter_evaporation": _of_daughters(_LIFE),
+    "daughter_radiation": _of_daughters(_RADIATION),
+    "daughter_shape": _of_daughters(_SHAPE),
     "daughter_spectrum": ("daughter_spectrum_sum",),
-    "daughter_stages": _prefixed(_STAGES),
-    "daughters": _prefixed(_BASICS.split()),
+    "daughter_stages": _of_daughters(_STAGES),
+    "daughters": _of_daughters(_DAUGHTER_BASICS.split()),
     "evaporation": (*_LIFE, *_STAGES, "life_spectrum_for_stable"),
     "fragments": (*_CASCADE, "length_counts", "speed_counts", "kinks_counts"),
     "joins": ("n_joins",),

@@ -1,7 +1,8 @@
 """`Subject`, which wraps a loop that is being measured and caches the costly results that quantities share.
 
 A *first loop* is a loop as it was drawn, before any split. Its *cascade* is the history of its fragmentation,
-which ends in its final *daughters*. A loop's *life* is its evaporation under its own gravity.
+which ends in its final *daughters*. A loop's *life* is its evaporation under its own gravity. The *mirror
+image* of a daughter has every point r moved to −r. A loop with only odd harmonics sheds such images in pairs.
 
 The physics modules are imported inside the methods, so that reading a store does not import numba.
 """
@@ -78,9 +79,9 @@ class Subject:
     def radiation(self) -> "Radiation":
         """The loop's gravitational radiation.
 
-        The same daughter often appears at several cutoffs, or as the mirror image of another daughter. To
-        compute it only once, the cache is keyed by its length, birth time and velocity, and not by `loop_id`.
-        A mirror image uses the cache entry of its `original`.
+        The same daughter often appears at several cutoffs, or as the mirror image of another daughter. So
+        that its radiation is computed only once, the cache is keyed by the daughter's length, birth time and
+        velocity, and not by `loop_id`. A mirror image uses the entry of the `original` that it was made from.
         """
         from cosmicloops.physics.radiation.power import mirrored_radiation, radiation_of
 
@@ -93,7 +94,7 @@ class Subject:
 
     @property
     def life(self) -> LifeSummary:
-        """The summary of the loop's life. It is `NO_LIFE` until the runner has computed that life."""
+        """The summary of the loop's life, or `NO_LIFE` if the life has yet to be computed (see lives.py)."""
         key = ("life", self.loop_id)
         if key not in self._cache:
             self._cache[key] = self.lives.life_of(self.loop, self.settings.life_segments, self.loop_id)
@@ -108,10 +109,14 @@ class Subject:
 
             cascade = follow(self.loop, self.cutoff, self.settings.rule)
             daughters = cascade.daughters
-            if cascade.joins:
+            if cascade.joins:  # The links to parents would keep every intermediate loop in memory.
                 daughters = tuple(each._without_parents() for each in daughters)
             self._cache[key] = CascadeOutcome(
-                daughters, cascade.root.length, cascade.depth, len(cascade.joins), cascade.note
+                daughters,
+                length=cascade.root.length,
+                depth=cascade.depth,
+                joins=len(cascade.joins),
+                why_undecided=cascade.note,
             )
         return self._cache[key]
 
@@ -119,8 +124,8 @@ class Subject:
     def daughters(self) -> list["Subject"]:
         """The final daughters of the loop's cascade, longest first."""
         return [
-            replace(self, loop=each, loop_id=self.loop_id.of_daughter(self.cutoff, number, each.length))
-            for number, each in enumerate(self.cascade.daughters)
+            replace(self, loop=each, loop_id=self.loop_id.of_daughter(self.cutoff, index, each.length))
+            for index, each in enumerate(self.cascade.daughters)
         ]
 
     def find(self, loop_id: LoopId) -> AnyLoop:
@@ -131,6 +136,7 @@ class Subject:
         if loop_id.cutoff is None:
             return self.loop
         daughters = self.at(loop_id.cutoff).cascade.daughters
+        # The other worker may have found more daughters. The check of the length then catches the mismatch.
         daughter = daughters[min(loop_id.daughter, len(daughters) - 1)]
         if not _are_same_lengths([daughter.length], [loop_id.length]):
             raise CosmicLoopsError(
@@ -187,11 +193,11 @@ class Subjects:
         daughters = parent.daughters
         if not listed:
             return daughters
-        listed_lengths = [row[0] for row in listed]
+        listed_lengths = [length for length, *_ in listed]
         if not _are_same_lengths(listed_lengths, [each.loop.length for each in daughters]):
             return [None] * len(listed)
         order = listed_order(parent.cascade.daughters, np.array(listed))
-        return [daughters[number] for number in order]
+        return [daughters[position] for position in order]
 
 
 def listed_order(daughters: Sequence["Fragment"], listed: np.ndarray) -> list[int]:
@@ -203,7 +209,8 @@ def listed_order(daughters: Sequence["Fragment"], listed: np.ndarray) -> list[in
     Sorting by length is not enough. Mirror images are equally long, so rounding errors in another release or
     on another processor may have put them in the opposite order.
     """
-    computed = np.array([[each.length, *each.velocity] for each in daughters])[:, : listed.shape[1]]
+    lengths_and_velocities = np.array([[each.length, *each.velocity] for each in daughters])
+    computed = lengths_and_velocities[:, : listed.shape[1]]
     unmatched = list(range(len(daughters)))
     order = []
     for row in listed[: len(daughters)]:

@@ -2,7 +2,8 @@
 
 Each is computed in two steps, so that a store can be read a few batches at a time. `tally` returns partial
 sums over some batches, and `values` turns the total of those sums into the statistic. The *members* are the
-loops of the `Population` that is being summarised.
+loops of the `Population` that is being summarised, and a *column* is a value that the quantity gives for each
+member. A population's `point` is the dimensions of its statistics: the harmonic, and usually the cutoff.
 """
 
 from abc import ABC, abstractmethod
@@ -35,7 +36,7 @@ class Sample:
 
     @cached_property
     def counted(self) -> np.ndarray:
-        """A mask of the entries that hold a member which counts in the means."""
+        """A mask of the entries, in the stored arrays, that hold a member which counts in the means."""
         return self.population.counted(self.batches)
 
     @property
@@ -100,6 +101,7 @@ class Mean(Summary):
     name: str = "mean_{prefix}{column}{suffix}"
 
     def __post_init__(self) -> None:
+        # The dataclass is frozen, so a plain assignment would fail.
         object.__setattr__(self, "needs", () if self.of else (self.column.name,))
 
     def variables(self, population: Population) -> list[Variable]:
@@ -113,9 +115,12 @@ class Mean(Summary):
             included = included & self.where(sample)
         inner_ndim = len(self.column.dims)
         if inner_ndim:  # Move the axes of each member's array in front of the batch and member axes.
-            values = np.moveaxis(values, range(-inner_ndim, 0), range(-inner_ndim - 2, -2))
-            included = np.expand_dims(included, tuple(range(-inner_ndim - 2, -2)))
-        return sample.population.mean_sums(sample.batches, values, included & ~self.column.is_blank(values))
+            old_axes = range(-inner_ndim, 0)
+            new_axes = range(-inner_ndim - 2, -2)
+            values = np.moveaxis(values, old_axes, new_axes)
+            included = np.expand_dims(included, tuple(new_axes))
+        has_value = ~self.column.is_blank(values)
+        return sample.population.mean_sums(sample.batches, values, included & has_value)
 
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:
         return list(population.mean(sums))
@@ -167,11 +172,13 @@ class MeanOfSums(Summary):
         return _mean_and_error_variables(name, self.template, population)
 
     def tally(self, sample: Sample) -> np.ndarray:
-        totals = sample[self.stored]
+        totals = sample[self.stored]  # The axes are (cutoff, batch, element of the flattened array).
         weights = (sample.counted & self.where(sample)) * sample.weights
         has_totals = ~np.isnan(totals[..., 0])
         counts = weights.sum(axis=-1) * has_totals
-        sums = ratio_sums(np.nan_to_num(totals).swapaxes(1, 2), counts[:, None])
+        # Each batch is one observation for `ratio_sums`, which needs the observations along the last axis.
+        totals_by_element = np.nan_to_num(totals).swapaxes(1, 2)
+        sums = ratio_sums(totals_by_element, counts[:, None])
         return sums.reshape(len(sums), *self.shape, -1)
 
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:
@@ -199,7 +206,7 @@ class Count(Summary):
         return [Variable(name, population.point, "i8", self.description.format(loops=population.label))]
 
     def tally(self, sample: Sample) -> np.ndarray:
-        return self.where(sample).sum(axis=(-2, -1))
+        return self.where(sample).sum(axis=(-2, -1))  # over the batches and their members
 
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:
         return [sums] if self.name else []
@@ -207,7 +214,7 @@ class Count(Summary):
     def caveat(self, population: Population, sums: np.ndarray, harmonics: np.ndarray) -> str:
         if not self.warning or not sums.any():
             return ""
-        counts = sums.reshape(len(harmonics), -1).max(axis=1)
+        counts = sums.reshape(len(harmonics), -1).max(axis=1)  # each harmonic's greatest count at any cutoff
         some = f"some {population.label} ({counts.sum():,} of them)"
         text = self.warning.format(some=some, prefix=population.prefix)
         return f"At N = {', '.join(map(str, harmonics[counts > 0]))}, {text}"
@@ -234,10 +241,11 @@ class Distribution(Summary):
         weights = (sample.counted & np.isfinite(values)) * sample.weights
         values = np.broadcast_to(values, weights.shape)
         totals = np.zeros((*weights.shape[:-2], len(edges)))
-        for row in np.ndindex(weights.shape[:-2]):
+        for row in np.ndindex(weights.shape[:-2]):  # There is a row for each cutoff, or a single row.
             kept = weights[row] > 0
-            bins = np.searchsorted(edges[1:], values[row][kept], side="right")
-            totals[row] = np.bincount(bins, weights[row][kept], len(edges))
+            # Leaving out the lowest edge puts any value below that edge in the first bin.
+            bin_indices = np.searchsorted(edges[1:], values[row][kept], side="right")
+            totals[row] = np.bincount(bin_indices, weights=weights[row][kept], minlength=len(edges))
         return totals
 
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:
@@ -256,7 +264,7 @@ class Total(Summary):
         return [Variable(self.name, dims, "i8", f"{self.stored.name} over all batches")]
 
     def tally(self, sample: Sample) -> np.ndarray:
-        # An unfinished batch holds the blank value −1, which is clipped to 0.
+        # Axis 1 is the batch. An unfinished batch holds the blank value −1, which is clipped to 0.
         return sample[self.stored.name].clip(0).sum(axis=1, dtype=np.int64)
 
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:

@@ -37,12 +37,13 @@ class UserQuantity(Quantity):
         self._origin = origin
         self.name = record.key or "family"
         prefix = _POPULATIONS[record.role].prefix
-        indices = {name: _index_coordinates(prefix + name, shape) for name, shape in record.shapes.items()}
-        self.bins = {index: labels for each in indices.values() for index, labels in each.items()}
+        # A value that is an array has a coordinate for each axis. `bins` collects those of all the values.
+        axes_of = {name: _index_coordinates(prefix + name, shape) for name, shape in record.shapes.items()}
+        self.bins = {axis: labels for axes in axes_of.values() for axis, labels in axes.items()}
         columns = []
-        for name, coordinates in indices.items():
-            dims = tuple(index.name for index in coordinates)
-            columns.append(column(name, f"{name}, from {self.name}", None, dims=dims))
+        for name, axes in axes_of.items():
+            dims = tuple(axis.name for axis in axes)
+            columns.append(column(name, f"{name}, from {self.name}", units=None, dims=dims))
         self.columns = tuple(columns)
 
     def measuring(self) -> AbstractContextManager[None]:
@@ -67,15 +68,16 @@ class UserQuantity(Quantity):
             summaries.append(Mean(each))
             if not isinstance(population, Daughters):
                 name = f"mean_{each.name}{population.suffix}"
-                summaries.append(Count(f"{name}_count", f"loops in {name}", partial(_has_value, each)))
+                has_value = partial(_has_value, each)
+                summaries.append(Count(f"{name}_count", description=f"loops in {name}", where=has_value))
         return summaries
 
     def in_order(self, summary: list[Variable]) -> list[Variable]:
         """Put each column's mean over all loops just before its mean over the stable ones."""
         if _POPULATIONS[self._record.role] is not AllLoops:
             return summary
-        # `summary` is grouped by population (all loops, then stable loops), and within each population by
-        # column.
+        # The variables in `summary` are grouped first by the two populations (all loops, then stable loops),
+        # and then by column. Swap those two levels.
         by_population = np.arange(len(summary)).reshape(2, len(self.columns), -1)
         by_column = by_population.swapaxes(0, 1)
         return [summary[index] for index in by_column.ravel()]
@@ -86,7 +88,8 @@ class UserMeasure(QuantityMeasure):
 
     def __init__(self, record: FunctionRecord, origin: Origin, *, is_weighted: bool = False) -> None:
         quantity = UserQuantity(record, origin)
-        super().__init__(quantity.name, quantity, _POPULATIONS[record.role](is_weighted), quantity.columns)
+        population = _POPULATIONS[record.role](is_weighted)
+        super().__init__(quantity.name, quantity, population, quantity.columns)
         self.record = record
         self.is_dormant = record.is_dormant
 
@@ -94,7 +97,7 @@ class UserMeasure(QuantityMeasure):
 def _index_coordinates(name: str, shape: tuple[int, ...]) -> dict[Variable, np.ndarray]:
     """Return an integer coordinate for each axis of the array `name`.
 
-    A single axis is called name_index, and several axes are called name_index_0, name_index_1 and so on.
+    A single axis is called `{name}_index`, and several are called `{name}_index_0`, `{name}_index_1`, etc.
     """
     dims = [f"{name}_index"] if len(shape) == 1 else [f"{name}_index_{axis}" for axis in range(len(shape))]
     return {

@@ -21,8 +21,8 @@ class Variable:
     """The declaration of one variable of the dataset.
 
     An entry that has not been computed yet holds the value `blank`, which differs from every valid result.
-    For a float, the blank is NaN. For an integer it is 0, unless the variable is `masked`. The blank is then
-    −1, which xarray reads as NaN.
+    The blank is NaN for a float, and 0 for an ordinary integer. An integer that is `masked` has the blank −1,
+    which xarray reads as NaN.
 
     If the variable holds integer codes, `flags` names the codes 0, 1, and so on. If its value would change
     under a Lorentz boost, `frame` names the frame of reference.
@@ -74,7 +74,7 @@ class Variable:
         return self.dims[member_axes[0] + 1 :] if member_axes else ()
 
     def with_slots(self, values: np.ndarray, slots: int) -> np.ndarray:
-        """Return lists of daughters, padded with blanks or truncated so that each has this many slots."""
+        """Return `values`, with each list of daughters padded with blanks or cut to this many slots."""
         if values.shape[SLOT_AXIS] >= slots:
             return values[:, :, :slots]
         widths = [(0, 0)] * values.ndim
@@ -86,16 +86,16 @@ class Variable:
 
     def is_impossible(self, values: np.ndarray) -> np.ndarray:
         """Return a mask of the values that are invalid in a finished batch: blanks and unknown codes."""
-        unnamed = (values < 0) | (values >= len(self.flags)) if self.flags else False
-        return self.is_blank(values) | unnamed
+        is_unknown_code = ((values < 0) | (values >= len(self.flags))) if self.flags else False
+        return self.is_blank(values) | is_unknown_code
 
 
 def column(name: str, description: str, units: str | None = "1", **options: Any) -> Variable:
     """Declare a *column*, which is a value that a quantity gives for one loop.
 
     The value is a float unless `dtype` is given, and a scalar unless `dims` is given. To store the column, a
-    `Population` puts its own dimensions in front of `dims`. An integer column has the blank −1, so that 0 can
-    be a valid result.
+    `Population` (populations.py) puts its own dimensions in front of `dims`. An integer column has the blank
+    −1, so that 0 can be a valid result.
     """
     dtype = options.pop("dtype", "f8")
     dims = options.pop("dims", ())

@@ -1,6 +1,7 @@
 """The measure that every sweep has: the verdict on whether each loop crosses itself.
 
-A verdict is stored as the value of a `Verdict`, and 0 means that it has not been computed yet.
+A verdict is stored as the value of a `Verdict`, or as `NOT_DONE` if it has not been computed yet. The first
+axis of an array of verdicts is the cutoff, in ascending order, and the last axis is the loop.
 """
 
 import numpy as np
@@ -11,6 +12,8 @@ from cosmicloops.measures.base import Measure, Rows, Sums
 from cosmicloops.measures.subject import Subjects
 from cosmicloops.measures.variables import SUMMARY_DIMS, Arrays, Variable
 from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
+
+NOT_DONE = 0
 
 _PER_BATCH = (
     Variable(
@@ -60,8 +63,9 @@ class Verdicts(Measure):
     def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
         """Fill in the verdicts that follow from the verdicts at other cutoffs, and return the gaps left.
 
-        A stable loop is also stable at every larger cutoff, and an intersecting loop also intersects at every
-        smaller cutoff.
+        `gaps` is a mask of the verdicts that are missing from `known`, which is changed in place. A stable
+        loop is also stable at every larger cutoff, and an intersecting loop also intersects at every smaller
+        cutoff.
         """
         if gaps.all():
             return gaps
@@ -70,34 +74,35 @@ class Verdicts(Measure):
         intersecting = np.logical_or.accumulate(verdict[::-1] == Verdict.INTERSECTING.value)[::-1]
         verdict[gaps & stable] = Verdict.STABLE.value
         verdict[gaps & intersecting] = Verdict.INTERSECTING.value
-        return verdict == 0
+        return verdict == NOT_DONE
 
     def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
         from cosmicloops.physics.crossings import batch_verdicts
 
         verdict = known["verdict"]
         cutoffs = np.array(config.cutoffs)
-        if not verdict.any():
+        if not verdict.any():  # Every verdict is still NOT_DONE.
             computed = batch_verdicts(loops.drawn.batch, cutoffs, config.method, config.grid_points)
             return Rows.of_every_loop({"verdict": computed})
         # Search only at the cutoffs (rows) and in the loops (columns) that still lack some verdict.
-        rows = (verdict == 0).any(axis=1)
-        columns = (verdict == 0).any(axis=0)
+        rows = (verdict == NOT_DONE).any(axis=1)
+        columns = (verdict == NOT_DONE).any(axis=0)
         computed = np.zeros_like(verdict)
         if rows.any():
             computed[np.ix_(rows, columns)] = batch_verdicts(
                 loops.drawn.some(np.flatnonzero(columns)), cutoffs[rows], config.method, config.grid_points
             )
-        return Rows.of_every_loop({"verdict": np.where(verdict == 0, computed, verdict)})
+        return Rows.of_every_loop({"verdict": np.where(verdict == NOT_DONE, computed, verdict)})
 
     def tally(self, batches: Arrays, config: Keys) -> Sums:
         verdict = batches["verdict"]
+        # A batch's verdicts are saved together, so its first loop shows whether the batch is finished.
         finished_batches = np.count_nonzero(verdict[..., 0], axis=-1)
         intersecting = count_by_batch(verdict, Verdict.INTERSECTING)
         return {
             "n_batches": finished_batches,
             "n_loops": finished_batches * verdict.shape[-1],
-            "n_stable": np.array([np.count_nonzero(each == Verdict.STABLE.value) for each in verdict]),
+            "n_stable": np.array([np.count_nonzero(row == Verdict.STABLE.value) for row in verdict]),
             "n_intersecting": intersecting.sum(axis=-1),
             "intersecting_squares": (intersecting**2).sum(axis=-1),
         }
@@ -116,8 +121,9 @@ class Verdicts(Measure):
         }
         for name, count in (("p_stable", stable), ("p_intersect", intersecting)):
             summary[name] = ratio(count, loops)
-            summary[f"{name}_low"] = binomial_bounds(count, loops)[0]
-            summary[f"{name}_high"] = binomial_bounds(count + undecided, loops)[1]
+            # The undecided loops might go either way, so they count only towards the upper bound.
+            summary[f"{name}_low"], _ = binomial_bounds(count, loops)
+            _, summary[f"{name}_high"] = binomial_bounds(count + undecided, loops)
         error = np.sqrt(ratio(summary["p_stable"] * (1 - summary["p_stable"]), loops))
         return summary | {"p_stable_error": error, "batch_std": count_std / config.batch_size}
 

@@ -14,7 +14,7 @@ from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.base import Measure, Rows, Sums
 from cosmicloops.measures.subject import Subjects
 from cosmicloops.measures.variables import SUMMARY_DIMS, Arrays, Variable
-from cosmicloops.measures.verdicts import Verdicts
+from cosmicloops.measures.verdicts import NOT_DONE, Verdicts
 from cosmicloops.statistics.weighted import (
     MIN_EFFECTIVE_SAMPLES,
     effective_number,
@@ -50,8 +50,8 @@ class Weights(Measure):
     )
 
     def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
-        fraction, exponent = np.frexp(np.asarray(loops.drawn.weights))
-        weights = np.ldexp(np.round(fraction * 2**_KEPT_BITS), exponent - _KEPT_BITS)
+        mantissa, exponent = np.frexp(np.asarray(loops.drawn.weights))
+        weights = np.ldexp(np.round(mantissa * 2**_KEPT_BITS), exponent - _KEPT_BITS)
         return Rows.of_every_loop({"weight": weights})
 
     def tally(self, batches: Arrays, config: Keys) -> Sums:
@@ -78,6 +78,7 @@ class GuidedVerdicts(Verdicts):
             description="whether the guided loop crosses itself; count it by its weight",
         ),
     )
+    # In these descriptions, a "population" is one batch of guided loops.
     summary = (
         Variable("n_batches", SUMMARY_DIMS, "i8", "independent populations"),
         Variable("n_guided", SUMMARY_DIMS, "i8", "guided loops tested, which are not a fair sample"),
@@ -102,7 +103,8 @@ class GuidedVerdicts(Verdicts):
     )
 
     def tally(self, batches: Arrays, config: Keys) -> Sums:
-        is_done = (batches["verdict"][..., 0] != 0) & ~np.isnan(batches["weight"][..., 0])
+        # The axes are (cutoff, batch, loop). A batch is done if its first loop has a verdict and a weight.
+        is_done = (batches["verdict"][..., 0] != NOT_DONE) & ~np.isnan(batches["weight"][..., 0])
         verdict = batches["verdict"] * is_done[..., None]
         weights = weights_of(batches, Verdict.STABLE)
         return {
@@ -119,9 +121,12 @@ class GuidedVerdicts(Verdicts):
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         batch_size = config.batch_size
         batch_count = sums["n_batches"]
-        p_stable = estimate(batch_count, sums["stable"] / batch_size, sums["batch_squares"] / batch_size**2)
+        # Each batch's own estimate of `p_stable` is the summed weight of its stable loops, over `batch_size`.
+        p_stable = estimate(
+            batch_count, total=sums["stable"] / batch_size, squares=sums["batch_squares"] / batch_size**2
+        )
         effective_loops = effective_number(sums["stable"], sums["loop_squares"])
-        low, high = weighted_bounds(p_stable, batch_count, sums["batch_cubes"] / batch_size**3)
+        low, high = weighted_bounds(p_stable, batch_count, cubes=sums["batch_cubes"] / batch_size**3)
         undecided_share = sums["undecided"] / np.maximum(1, batch_count * batch_size)
         is_reliable = (
             (effective_loops >= MIN_EFFECTIVE_SAMPLES)
@@ -162,6 +167,7 @@ def suits_guides(config: Keys) -> np.ndarray:
     The answer comes from fixed limits and not from the results, because the results cannot reveal which kinds
     of loop the guides never drew.
     """
+    # This column holds the highest harmonic of either half, and so broadcasts against the row of cutoffs.
     highest = np.array([[max(config.loop_family.halves(harmonic))] for harmonic in config.harmonics])
     largest_cutoff = np.maximum(_ALWAYS_SUITABLE_CUTOFF, _MAX_CUTOFF_TIMES_ROOT_N / np.sqrt(highest))
     largest_cutoff = np.where(highest <= _MAX_WEAKLY_GUIDED_N, _MAX_WEAKLY_GUIDED_CUTOFF, largest_cutoff)
@@ -176,7 +182,8 @@ def unsuitable_cutoff_warning(config: Keys) -> str:
     suited = suits_guides(config)
     if suited.all():
         return ""
-    first = config.cutoffs[int(suited.all(axis=0).argmin())]  # the smallest cutoff that fails at some N
+    suited_at_every_n = suited.all(axis=0)
+    first = config.cutoffs[int(suited_at_every_n.argmin())]  # the smallest cutoff that fails at some N
     return (
         f"At N = {_list_harmonics(config, ~suited)}, the guides do not suit every cutoff from {first:g} up: "
         "where p_stable_reliable is false, the estimate may be far too low and is not fitted, and weighted "

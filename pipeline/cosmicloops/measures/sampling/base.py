@@ -19,7 +19,7 @@ class Sampling(ABC):
 
     name: str
     identity: tuple[str, ...]  # the items that this method adds to each checksum, as part of the store format
-    is_weighted: bool
+    is_weighted: bool  # whether each loop has a weight, which corrects for a bias in the draw
     # the measures that every sweep with this method has, starting with the verdicts
     measures: tuple[type[Measure], ...]
     loops_tested: str  # the name of the summary variable that counts the loops tested
@@ -41,13 +41,17 @@ class Sampling(ABC):
 
     @abstractmethod
     def draw(self, origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-        """Yield the loops with these numbers, in one or more groups. `numbers` must be in ascending order."""
+        """Yield the loops with these numbers, in one or more groups.
+
+        A loop's *number* is its position among the sweep's loops with this highest harmonic. `numbers` must
+        be in ascending order.
+        """
 
     @abstractmethod
     def loops_drawn_together(self, config: Keys) -> int:
-        """Return the size of a group of loops that share their random numbers.
+        """Return how many loops have to be drawn together, because they share their random draws.
 
-        Drawing one loop of such a group costs as much as drawing the whole group.
+        Drawing one of those loops costs as much as drawing them all.
         """
 
     @abstractmethod

@@ -61,7 +61,8 @@ class Direct(Sampling):
 
         That cutoff has the fewest stable loops, and so the largest relative error.
         """
-        return count_by_batch(batches["verdict"][0], Verdict.STABLE).astype(np.int32)
+        at_smallest_cutoff = batches["verdict"][0]
+        return count_by_batch(at_smallest_cutoff, Verdict.STABLE).astype(np.int32)
 
     def blank_counts(self, config: Keys, batches: int) -> np.ndarray:
         return np.zeros(batches, np.int32)
@@ -75,6 +76,7 @@ class Direct(Sampling):
         """
         stable = int(counts.sum())
         loops = len(counts) * config.batch_size + 1
+        # The inequality is squared and multiplied by k, because k may be 0.
         return 1 - stable / loops <= stable * relative_error**2
 
     def counts_to_fit(self, summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -91,14 +93,16 @@ def _draw_built_in(family: BuiltInFamily, seed: int, harmonic: int, numbers: np.
     halves = family.halves(harmonic)
     first = int(numbers[0])
     span = int(np.ptp(numbers)) + 1
-    if span == len(numbers) or (span <= _SINGLE_DRAW_COST * len(numbers) and not family.draws_polygons):
+    are_consecutive = span == len(numbers)
+    if are_consecutive or (span <= _SINGLE_DRAW_COST * len(numbers) and not family.draws_polygons):
         loops = Drawn(harmonic, numbers, family.draw(seed, harmonic, first, span), halves)
-        return loops if span == len(numbers) else replace(loops, batch=loops.some(numbers - first))
-    singles: list[Any] = [family.draw(seed, harmonic, number, 1) for number in numbers.tolist()]
+        return loops if are_consecutive else replace(loops, batch=loops.some(numbers - first))
+    # Each draw gives one loop, either in a list or in a `LoopBatch`.
+    singles: list[Any] = [family.draw(seed, harmonic, first=number, count=1) for number in numbers.tolist()]
     if not isinstance(singles[0], LoopBatch):
         return Drawn(harmonic, numbers, [loop for (loop,) in singles], halves)
     series, drifts, steps = zip(*singles, strict=True)
-    batch = LoopBatch(np.concatenate(series), np.concatenate(drifts), steps[0])
+    batch = LoopBatch(np.concatenate(series), np.concatenate(drifts), step=steps[0])
     return Drawn(harmonic, numbers, batch, halves)
 
 
@@ -117,8 +121,9 @@ def draw_from_user_family(origin: Origin, harmonic: int, numbers: np.ndarray) ->
         for number in numbers.tolist():
             generator = generator_of_loop(origin.seed, harmonic, number)
             loop = call(number, generator, harmonic, **origin.parameters)
+            # A family may return a pair, of the loop and a dict of the values that it drew.
             if isinstance(loop, tuple) and len(loop) == 2 and isinstance(loop[0], AnyLoop):
-                named_values[number] = _read_drawn_numbers(call, number, loop[1])
+                named_values[number] = _read_named_values(call, number, loop[1])
                 loop = loop[0]
                 if origin.record and not origin.record.quantities:
                     raise call.bad_result_error(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
@@ -128,25 +133,33 @@ def draw_from_user_family(origin: Origin, harmonic: int, numbers: np.ndarray) ->
                 raise call.bad_result_error(
                     number, "a loop with kinks", "The grid needs smooth loops: leave out method."
                 )
-            # A `LoopBatch` cannot represent a loop's `rounding` or `scale`, so loops that use them stay in a
-            # list.
+            # A `LoopBatch` has no place for a loop's `rounding` (the error of its tangents) or its `scale`,
+            # so a loop that has either stays in a list.
             if isinstance(loop, Loop) and not loop.rounding and loop.scale == 1:
                 groups[len(loop.a), len(loop.b), is_odd(loop)].append((number, loop))
             else:
                 others[number] = loop
     if others:
         yield Drawn(
-            harmonic, np.array(list(others)), list(others.values()), (0, 0), drawn_numbers=named_values
+            harmonic,
+            numbers=np.array(list(others)),
+            batch=list(others.values()),
+            halves=(0, 0),  # Only a `LoopBatch` needs the sizes of the halves.
+            drawn_numbers=named_values,
         )
     for (a_size, b_size, _), members in groups.items():
         group_numbers, loops = zip(*members, strict=True)
         yield Drawn(
-            harmonic, np.array(group_numbers), stack(loops), (a_size, b_size), drawn_numbers=named_values
+            harmonic,
+            numbers=np.array(group_numbers),
+            batch=stack(loops),
+            halves=(a_size, b_size),
+            drawn_numbers=named_values,
         )
 
 
-def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, float | np.ndarray]:
+def _read_named_values(call: Caller, number: int, values: object) -> dict[str, float | np.ndarray]:
     """Validate and return the named values that a user's family returned along with a loop."""
     if not isinstance(values, Mapping) and not hasattr(values, "_asdict"):
         raise call.bad_result_error(number, f"a pair that ends in {describe(values)}", _NAME_THE_NUMBERS)
-    return read_values(call, number, "", values)
+    return read_values(call, number, name="", result=values)

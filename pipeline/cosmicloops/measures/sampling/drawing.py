@@ -1,4 +1,8 @@
-"""Functions that draw a sweep's loops by number, using the sweep's own sampling method."""
+"""Functions that draw a sweep's loops by number, using the sweep's own sampling method.
+
+A loop's *number* is its position among the sweep's loops with the same highest harmonic. An `Origin` holds
+the other settings that determine the loop, such as the seed and the family.
+"""
 
 from collections.abc import Iterator
 
@@ -29,6 +33,6 @@ def stable_among(origin: Origin, harmonic: int, numbers: np.ndarray, cutoff: flo
 
     stable = []
     for loops in draw(origin, harmonic, numbers):
-        verdicts = batch_verdicts(loops.batch, (cutoff,), "exact", 0)[0]
+        (verdicts,) = batch_verdicts(loops.batch, cutoffs=(cutoff,), method="exact", grid_points=0)
         stable += loops.numbers[verdicts == Verdict.STABLE.value].tolist()
     return stable

@@ -38,6 +38,7 @@ class Guided(Sampling):
             )
         if config.method == "grid":
             raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
+        # Refuse any change to the rule for cascades, such as `rejoin`, and name the first one.
         for key in config.rule.changes:
             raise ValueError(
                 f"{key}: guided loops stand only for the stable ones, which never split; leave this key out"
@@ -65,7 +66,8 @@ class Guided(Sampling):
         halves = origin.family.halves(harmonic)
         is_isotropic = origin.family.parameters["angles"] == "isotropic"
         sequence = GuidedLoops(origin.seed, halves, is_isotropic, origin.batch_size)
-        batch_starts = np.flatnonzero(np.diff(numbers // origin.batch_size)) + 1
+        batch_of_each = numbers // origin.batch_size
+        batch_starts = np.flatnonzero(np.diff(batch_of_each)) + 1
         for batch_numbers in np.split(numbers, batch_starts):
             loops, weights = sequence.draw(batch_numbers)
             yield Drawn(harmonic, batch_numbers, loops, halves, weights)
@@ -78,7 +80,8 @@ class Guided(Sampling):
 
         All the cutoffs are kept, as any of them may have the largest relative error.
         """
-        return weights_of(batches, Verdict.STABLE).sum(axis=-1).T
+        by_cutoff_and_batch = weights_of(batches, Verdict.STABLE).sum(axis=-1)
+        return by_cutoff_and_batch.T
 
     def blank_counts(self, config: Keys, batches: int) -> np.ndarray:
         return np.zeros((batches, len(config.cutoffs)))
@@ -86,14 +89,21 @@ class Guided(Sampling):
     def is_precise(self, config: Keys, counts: np.ndarray, relative_error: float) -> bool:
         """Return whether the relative error is small enough and there are enough effective batches.
 
+        The *effective* number of batches is (Σw)²/Σw², where w is a batch's summed weight of stable loops.
         Without the second condition, the first few batches would look precise if they happened to agree.
         """
-        mean, error, effective = estimate(np.array(len(counts)), counts.sum(axis=0), (counts**2).sum(axis=0))
+        mean, error, effective = estimate(
+            count=np.array(len(counts)), total=counts.sum(axis=0), squares=(counts**2).sum(axis=0)
+        )
         return bool(((error <= relative_error * mean) & (effective >= MIN_EFFECTIVE_SAMPLES)).all())
 
     def counts_to_fit(self, summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
         """Return the equivalent successes and trials, which are both 0 where an estimate is not reliable."""
-        names = ("p_stable", "p_stable_error", "n_effective_batches")
-        stable, trials = equivalent_counts(Estimate(*(np.asarray(summary[name]) for name in names)))
+        p_stable = Estimate(
+            mean=np.asarray(summary["p_stable"]),
+            error=np.asarray(summary["p_stable_error"]),
+            effective_batches=np.asarray(summary["n_effective_batches"]),
+        )
+        stable, trials = equivalent_counts(p_stable)
         reliable = np.asarray(summary["p_stable_reliable"])
         return stable * reliable, trials * reliable
