@@ -33,10 +33,10 @@ def detectability(
     years: float = 4.0,
     threshold: float = 10.0,
 ) -> xr.Dataset:
-    """Find the signal-to-noise ratio of a background in a detector, and the least tension that it would see.
+    """Find the signal-to-noise ratio of a background in a detector, and the least detectable tension.
 
-    The ratio is given by SNR² = T ∫ (Ω/Ωₙ)² df, where T is the time of observation and Ωₙ is the noise. That
-    holds for a signal that is weaker than the noise, and for a noise that is known exactly.
+    The ratio is given by SNR² = T ∫ (Ω/Ωₙ)² df, where T is the time of observation and Ωₙ is the noise. The
+    formula assumes that the signal is weaker than the noise, and that the noise is known exactly.
 
     Parameters
     ----------
@@ -54,10 +54,11 @@ def detectability(
     Returns
     -------
     xarray.Dataset
-        ``snr`` lies along any ensembles and ``gmu``, which is in rising order. ``least_gmu`` is the tension
-        at which ``snr`` first reaches the threshold, and is NaN if that is outside the background's range of
-        tensions. A sample of loops also has the standard errors ``snr_error`` and ``least_gmu_error``. The
-        attributes state the assumptions, and ``caveats`` repeats any warnings.
+        ``snr`` has a value for each ensemble (such as each harmonic and cutoff) and each tension ``gmu``, in
+        rising order. ``least_gmu`` is the tension at which ``snr`` first reaches the threshold, and is NaN if
+        that tension is outside the background's range. For a sample of loops, there are also the standard
+        errors ``snr_error`` and ``least_gmu_error``. The attributes state the assumptions, and ``caveats``
+        repeats any warnings.
 
     Examples
     --------
@@ -68,7 +69,8 @@ def detectability(
     """
     omega = checked_background(omega, with_deviations=True)
     threshold = number_between("threshold", threshold, THRESHOLD_RANGE)
-    result, caveats = apply_method(omega, SignalToNoise(omega, detector_of(detector, years), threshold))
+    method = SignalToNoise(omega, detector_of(detector, years), threshold)
+    result, caveats = apply_method(omega, method)
     issue_warnings(caveats)
     return result
 
@@ -97,7 +99,7 @@ class SignalToNoise:
 
     def values(self, ln_omega: np.ndarray) -> Values:
         snr = self._detector.snr(np.exp(ln_omega))
-        ln_least = first_crossing(np.log(self.gmu), np.log(snr), np.log(self._threshold))
+        ln_least = first_crossing(np.log(self.gmu), np.log(snr), level=np.log(self._threshold))
         return {"snr": snr, "least_gmu": np.exp(ln_least)}
 
     def caveats(self, ln_omega: np.ndarray, values: Values) -> list[str]:
@@ -119,7 +121,7 @@ class SignalToNoise:
         if is_coarse(self.gmu, np.array([least_gmu])):
             caveats.append("least_gmu is rough, as the tensions are far apart. Give ten in each decade.")
         # Scale the first detectable background so that its SNR equals the threshold, and then compute the SNR
-        # again with the signal added to the noise.
+        # again with the signal added to the noise. That divides signal/noise by 1 + signal/noise.
         first_seen = np.argmax(snr >= self._threshold)
         signal = np.exp(ln_omega[first_seen]) * self._threshold / snr[first_seen]
         corrected_snr = self._detector.snr(signal / (1 + signal / self._detector.noise))

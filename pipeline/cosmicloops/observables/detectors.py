@@ -20,8 +20,10 @@ _YEARS_RANGE = (1e-3, 100.0)
 # background that rises as f^(3/2) adds nothing to the signal-to-noise ratio.
 _MAX_NOISE_RATIO = 1e5
 _NODES_PER_DECADE = 100  # The background is evaluated at this many frequencies in each decade.
-_PARTS = 8  # To integrate the noise, each step between those frequencies is cut into this many parts.
-_STEEPEST_LAW = 8  # A power-law-integrated curve uses power laws with slopes between ± this.
+# To integrate the noise, each step between those frequencies is cut into at least this many parts.
+_PARTS_PER_STEP = 8
+_STEEPEST_SLOPE = 8  # A power-law-integrated curve uses power laws with slopes between ± this.
+_SLOPE_COUNT = 321  # This many slopes lie 0.05 apart.
 
 
 class Detector(NamedTuple):
@@ -40,6 +42,7 @@ class Detector(NamedTuple):
     @property
     def noise(self) -> np.ndarray:
         """The effective noise at each of the detector's frequencies, expressed as h²Ω."""
+        # A weight is T Δf / noise², where T is the time of observation and Δf is the step in frequency.
         return np.sqrt(self.years * YEAR * np.gradient(self.frequency) / self.weights)
 
     def power_law_curve(self, threshold: float) -> np.ndarray:
@@ -47,9 +50,11 @@ class Detector(NamedTuple):
 
         A power-law background that touches this curve has a signal-to-noise ratio of `threshold`.
         """
-        slopes = np.linspace(-_STEEPEST_LAW, _STEEPEST_LAW, 321)[:, None]
-        laws = (self.frequency / self.frequency[self.weights.argmax()]) ** slopes
-        return (threshold * laws / self.snr(laws)[:, None]).max(axis=0)
+        slopes = np.linspace(-_STEEPEST_SLOPE, _STEEPEST_SLOPE, _SLOPE_COUNT)[:, None]
+        pivot_frequency = self.frequency[self.weights.argmax()]
+        laws = (self.frequency / pivot_frequency) ** slopes
+        laws_at_threshold = threshold * laws / self.snr(laws)[:, None]
+        return laws_at_threshold.max(axis=0)
 
 
 def detector_of(given: Any, years: float) -> Detector:
@@ -88,25 +93,27 @@ def _detector_from_noise(
 
     The table may have narrow spectral lines and very many rows. A background is smooth, so it need only be
     evaluated on a coarse grid of frequencies, the *nodes*. We therefore integrate T df / noise² on a fine
-    grid, and divide that integral among the nodes to give their weights.
+    grid, where T is the time of observation, and share that integral among the nodes to give their weights.
     """
-    ln_rows = np.log(f)
+    ln_f = np.log(f)
     ln_noise = np.log(noise)
-    start, stop = _band(ln_rows, ln_noise)
+    start, stop = _band(ln_f, ln_noise)
     steps = int(np.ceil(_NODES_PER_DECADE * (stop - start) / np.log(10)))
     ln_nodes = np.linspace(start, stop, steps + 1)
-    inside = ln_rows[(ln_rows > start) & (ln_rows < stop)]
-    edges = np.union1d(inside, np.linspace(start, stop, _PARTS * steps + 1))
+    # The fine grid is in ln f, and cuts the band into *parts*. Each row of the table in the band is an edge.
+    rows_in_band = ln_f[(ln_f > start) & (ln_f < stop)]
+    edges = np.union1d(rows_in_band, np.linspace(start, stop, _PARTS_PER_STEP * steps + 1))
     middles = (edges[:-1] + edges[1:]) / 2
-    ln_noise_at_middles = np.interp(middles, ln_rows, ln_noise)
-    parts = years * YEAR * np.diff(edges) * np.exp(middles - 2 * ln_noise_at_middles)  # T df / noise²
-    # Each part is shared between the nodes on either side of it, and the nearer node gets more.
-    position = np.interp(middles, ln_nodes, np.arange(steps + 1))
+    ln_noise_at_middles = np.interp(middles, ln_f, ln_noise)
+    # This is T df / noise² for each part, with df = f d(ln f).
+    integrals = years * YEAR * np.diff(edges) * np.exp(middles - 2 * ln_noise_at_middles)
+    # Each part's integral is shared between the nodes on either side of it, and the nearer node gets more.
+    position = np.interp(middles, ln_nodes, np.arange(steps + 1))  # a fractional index among the nodes
     below = np.minimum(position.astype(int), steps - 1)
-    weights = np.bincount(below, parts * (below + 1 - position), minlength=steps + 1)
-    weights += np.bincount(below + 1, parts * (position - below), minlength=steps + 1)
-    weights = np.maximum(weights, np.finfo(float).tiny)
-    return Detector(name, description, years, np.exp(ln_nodes), weights)
+    weights = np.bincount(below, weights=integrals * (below + 1 - position), minlength=steps + 1)
+    weights += np.bincount(below + 1, weights=integrals * (position - below), minlength=steps + 1)
+    weights = np.maximum(weights, np.finfo(float).tiny)  # `Detector.noise` divides by the weights.
+    return Detector(name, description, years, frequency=np.exp(ln_nodes), weights=weights)
 
 
 def _band(ln_f: np.ndarray, ln_noise: np.ndarray) -> tuple[float, float]:

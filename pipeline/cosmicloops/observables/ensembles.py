@@ -1,9 +1,9 @@
 """Validating the dataset that `background` returns, and iterating over its ensembles.
 
-An *ensemble* is one combination of the dataset's dimensions other than `gmu` and `frequency`, such as one
-harmonic and cutoff of a sweep. Its *labels* are the values of those coordinates. If the loops are a random
-sample, the dataset also has *deviations*, which are the contributions of independent groups of loops to the
-standard error (see `backgrounds/estimates.py`).
+An *ensemble* is one choice of index along each dimension other than `gmu` and `frequency`, such as one
+harmonic and cutoff of a sweep. Its *labels* are the values of those coordinates, in a dict of the type
+`Point`. If the loops are a random sample, the dataset also has *deviations*, which are the contributions of
+independent groups of loops to the standard error (see `backgrounds/estimates.py`).
 """
 
 from collections.abc import Iterator, Mapping
@@ -24,7 +24,7 @@ from cosmicloops.support.errors import InputError
 ASSUMPTIONS = ("source", "weighting", "evolution", "approximation", "density", "cosmology", "strings")
 GROUPS = 32  # An ensemble is divided into this many independent groups, whose scatter gives its errors.
 DEVIATIONS = "h2_omega_deviation"
-_GRID = ("gmu", "frequency")
+_GRID = ("gmu", "frequency")  # the last two dimensions of `h2_omega`, after those of the ensembles
 # This attribute marks a coordinate 0, 1, 2, ... that we added to a dimension which had no coordinate.
 _UNLABELLED = "has no labels"
 
@@ -44,7 +44,8 @@ def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Da
         raise InputError("Give the dataset that background returns, or a selection from it.")
     deviations = omega.get(DEVIATIONS)
     dataset = omega.drop_vars(DEVIATIONS, errors="ignore")
-    dataset = dataset.drop_dims({*dataset.dims} - {*dataset.h2_omega.dims})
+    unused_dims = {*dataset.dims} - {*dataset.h2_omega.dims}
+    dataset = dataset.drop_dims(unused_dims)
     if with_deviations and deviations is not None and deviations.sizes.get("group") == GROUPS:
         dataset[DEVIATIONS] = deviations
     elif with_deviations and "h2_omega_error" in dataset and "group" not in dataset.dims:
@@ -56,7 +57,9 @@ def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Da
     dataset = dataset.expand_dims([name for name in _GRID if name not in dataset.dims])
     for dim in dataset.h2_omega.dims:
         if dim not in dataset.coords:
-            dataset = dataset.assign_coords({dim: (dim, np.arange(dataset.sizes[dim]), {_UNLABELLED: 1})})
+            positions = np.arange(dataset.sizes[dim])
+            attrs = {_UNLABELLED: 1}
+            dataset = dataset.assign_coords({dim: (dim, positions, attrs)})
     return dataset.transpose(..., *_GRID)
 
 
@@ -75,9 +78,10 @@ def _unstacked(omega: xr.Dataset) -> xr.Dataset:
 
 def each_background(omega: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
     """Yield the labels and the dataset of each ensemble, with that ensemble's assumptions as attributes."""
-    dims = omega.h2_omega.dims[:-2]
+    dims = omega.h2_omega.dims[:-2]  # all but gmu and frequency
     for index in np.ndindex(omega.h2_omega.shape[:-2]):
-        ensemble = with_own_assumptions(omega.isel(dict(zip(dims, index, strict=True))))
+        selection = dict(zip(dims, index, strict=True))
+        ensemble = with_own_assumptions(omega.isel(selection))
         yield labels_of(ensemble), ensemble
 
 
@@ -92,7 +96,8 @@ def only_background(omega: xr.Dataset) -> tuple[Point, xr.Dataset]:
                 for name, each in first_labels.items()
             )
         elif any(_UNLABELLED in omega[name].attrs for name in varying_dims):
-            example = f".isel({as_options(**dict.fromkeys(first_labels, 0))})"
+            first_positions = dict.fromkeys(first_labels, 0)
+            example = f".isel({as_options(**first_positions)})"
         else:
             example = f".sel({as_options(**first_labels)})"
         raise InputError(f"These are the backgrounds of several ensembles. Pick one, as with {example}.")

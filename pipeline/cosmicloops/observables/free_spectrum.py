@@ -15,15 +15,17 @@ from cosmicloops.support.number_checks import whole_number_in
 from cosmicloops.support.paths import PathLike, as_path
 
 _FILES = ("density.npy", "log10rhogrid.npy", "freqs.npy")
-_NO_SAMPLES = -36.0  # ceffyl uses this log density in place of NaN.
+_NO_SAMPLES = -36.0  # In place of NaN, ceffyl uses this log density.
+_REAL_KINDS = "fiu"  # numpy's codes for floats, signed integers and unsigned integers
 _MOST_VALUES = 10**7  # the most numbers that one file may hold
 _BAND = (1e-11, 1e-4)  # Hz. The frequencies of any array of pulsars lie within this band.
-_LOG10_RHO_RANGE = (-30.0, -3.0)  # A grid must start within this range.
-_ROUNDING = 1e-3  # the relative tolerance to which each frequency must be a multiple of the first
-# The published densities are smoothed, so they are too low within this distance in log₁₀ ρ of the lowest
-# value that was sampled.
+_LOG10_RHO_RANGE = (-30.0, -3.0)  # The grid of log₁₀ ρ must start within this range.
+_MULTIPLE_RTOL = 1e-3  # the relative tolerance to which each frequency must be a multiple of the first
+# The published densities are smoothed. That makes them too low near the lowest ρ that was sampled, out to
+# this distance in log₁₀ ρ.
 _SMOOTHING = 0.25
-# We assume that the array's Markov chain has samples wherever the log density is within this of its peak.
+# The densities come from the samples of a Markov chain. We assume that the chain has samples wherever the
+# log density is at most this far below its peak.
 _SAMPLED_DEPTH = 10.0
 
 
@@ -37,7 +39,7 @@ class FreeSpectrum(NamedTuple):
 
     @property
     def _ln_scale(self) -> np.ndarray:
-        """ln(ρ²/h²Ω), at each frequency."""
+        """The logarithm of ρ²/h²Ω = H₁₀₀²/(8π⁴f⁵T) at each frequency, where 1/T is the first frequency."""
         return np.log(H_100**2 * self.frequency[0] / (8 * np.pi**4 * self.frequency**5))
 
     def log10_rho_of(self, ln_omega: np.ndarray) -> np.ndarray:
@@ -58,15 +60,22 @@ class FreeSpectrum(NamedTuple):
         """
         peaks = self.ln_density.max(axis=1)
         is_sampled = self.ln_density > peaks[:, None] - _SAMPLED_DEPTH
+        # The lowest point of the grid that is sampled at any frequency is taken to be where the prior ends.
         first_sampled = is_sampled.any(axis=0).argmax()
         floors = np.full(len(peaks), self.log10_rho[first_sampled] + _SMOOTHING)
         at_floor = self.ln_density_at(floors)
+        # The prior has cut a density off if the density is still flat and high at the floor, and if the grid
+        # goes on below the end of the prior.
         is_flat = np.isclose(at_floor, self.ln_density_at(floors + _SMOOTHING), rtol=0, atol=1)
-        is_cut_off = is_flat & (at_floor > peaks - _SAMPLED_DEPTH / 2) & (first_sampled > 0)
+        is_high = at_floor > peaks - _SAMPLED_DEPTH / 2
+        is_cut_off = is_flat & is_high & (first_sampled > 0)
         return np.where(is_cut_off, floors, -np.inf)
 
     def ln_density_at(self, log10_rho: np.ndarray) -> np.ndarray:
-        """Return `ln_density` at the nearest point of the grid, as ceffyl does. Above the grid it is −∞."""
+        """Return `ln_density` at the nearest point of the grid, as ceffyl does. Above the grid it is −∞.
+
+        The last axis of `log10_rho` is the frequency.
+        """
         grid = self.log10_rho
         midpoints = (grid[:-1] + grid[1:]) / 2
         nearest = np.searchsorted(midpoints, log10_rho)
@@ -82,6 +91,7 @@ def read_free_spectrum(folder: PathLike, frequencies: int | None) -> FreeSpectru
     path = as_path("pulsars", folder)
     _check_has_files(path)
     ln_density, grid, frequency = (_read_array(path / name) for name in _FILES)
+    # The densities may have an extra first axis, which runs over the pulsars or has the length 1.
     if ln_density.ndim == 3 and len(ln_density) > 1:
         raise InputError(
             f"{path} has the spectra of {len(ln_density)} single pulsars, each with its own noise. Give the "
@@ -96,9 +106,11 @@ def read_free_spectrum(folder: PathLike, frequencies: int | None) -> FreeSpectru
         )
     _check_values(path, ln_density, grid, frequency)
     count = len(frequency) if frequencies is None else frequencies
-    count = whole_number_in(f"The number of frequencies for {path.name}", count, 1, len(frequency))
+    count = whole_number_in(f"The number of frequencies for {path.name}", count, least=1, most=len(frequency))
     ln_density = np.nan_to_num(ln_density, nan=_NO_SAMPLES, neginf=-np.inf)
-    return FreeSpectrum(path.absolute().name, frequency[:count], grid, ln_density[:count])
+    return FreeSpectrum(
+        name=path.absolute().name, frequency=frequency[:count], log10_rho=grid, ln_density=ln_density[:count]
+    )
 
 
 def _check_has_files(path: Path) -> None:
@@ -110,9 +122,9 @@ def _check_has_files(path: Path) -> None:
     missing = [name for name in _FILES if not (path / name).is_file()]
     if not missing:
         return
-    inner = sorted(each.parent.name for each in path.glob(f"*/{_FILES[0]}"))
-    if inner:
-        advice = f"Give one of the folders inside it, such as {', '.join(inner[:4])}."
+    subfolders = sorted(each.parent.name for each in path.glob(f"*/{_FILES[0]}"))
+    if subfolders:
+        advice = f"Give one of the folders inside it, such as {', '.join(subfolders[:4])}."
     raise InputError(f"{path} is not a free spectrum, as it has no {missing[0]}. {advice}")
 
 
@@ -122,7 +134,7 @@ def _read_array(path: Path) -> np.ndarray:
         array = np.lib.format.open_memmap(path, mode="r")  # This reads no values yet, and never unpickles.
     except Exception:  # numpy's parser of headers raises many kinds of error.
         raise InputError(f"{path} cannot be read as a NumPy array of numbers. Download it again.") from None
-    if array.dtype.kind not in "fiu" or not 0 < array.size <= _MOST_VALUES:
+    if array.dtype.kind not in _REAL_KINDS or not 0 < array.size <= _MOST_VALUES:
         raise InputError(f"{path} must hold from 1 to {_MOST_VALUES:,} real numbers. Save it again as that.")
     return np.array(array, float)
 
@@ -134,7 +146,7 @@ def _check_values(path: Path, ln_density: np.ndarray, grid: np.ndarray, frequenc
             "band of pulsars in Hz. Give the frequencies in Hz."
         )
     multiples = frequency / frequency[0]
-    if not np.allclose(multiples, 1 + np.arange(len(frequency)), rtol=_ROUNDING):
+    if not np.allclose(multiples, 1 + np.arange(len(frequency)), rtol=_MULTIPLE_RTOL):
         raise InputError(
             f"In {path}, the frequencies are not 1/T, 2/T and so on, so the span T of the data is not known. "
             "Give a free spectrum with all those frequencies."

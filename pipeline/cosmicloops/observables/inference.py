@@ -21,8 +21,8 @@ Values = Mapping[str, np.ndarray | float]
 
 _TINY = 1e-150  # This replaces a background of zero, which has no logarithm.
 _ROUNDING = 1e-6  # A value coincides with a grid point if their logarithms differ by less than this.
-# This is the widest acceptable step of a grid, in the natural logarithm. It gives about four points in a
-# decade, with which linear interpolation is accurate to about 2%.
+# The widest acceptable step of a grid is 0.26 decades, here as a step in the natural logarithm. That is about
+# four points in a decade, with which linear interpolation is accurate to about 2%.
 _WIDEST_STEP = 0.26 * np.log(10)
 _NO_BACKGROUND = "The background is NaN at some of the frequencies that are needed, and so is the result."
 
@@ -30,9 +30,9 @@ _NO_BACKGROUND = "The background is NaN at some of the frequencies that are need
 class Method(Protocol):
     """An analysis that computes some numbers from the background of one ensemble.
 
-    `values` returns those numbers by the names of their `variables`, and `caveats` returns any warnings about
-    them. The argument `ln_omega` is ln h²Ω, with the shape (tensions, frequencies). Its tensions are the
-    background's, in increasing order, and its frequencies are the method's own `frequency`.
+    `values` returns those numbers, keyed by the names of the `variables`, and `caveats` returns any warnings
+    about them. The argument `ln_omega` is ln h²Ω, with the shape (tensions, frequencies). Its tensions are
+    the background's, in increasing order, and its frequencies are the method's own `frequency`.
     """
 
     frequency: np.ndarray
@@ -52,6 +52,7 @@ def apply_method(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[st
     `omega` must have come from `checked_background`.
     """
     omega = omega.isel(gmu=np.argsort(omega.gmu.values), frequency=np.argsort(omega.frequency.values))
+    # The ensembles lie along every dimension but the last two, which are gmu and frequency.
     dims = omega.h2_omega.dims[:-2]
     shape = omega.h2_omega.shape[:-2]
     variables = list(method.variables)
@@ -61,15 +62,15 @@ def apply_method(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[st
     for each in variables:
         own_shape = (len(method.gmu),) * len(each.dims)  # A variable lies along gmu, or is a single number.
         arrays[each.name] = np.full(shape + own_shape, np.nan)
-    caveats = defaultdict(list)
-    for index, (point, ensemble) in zip(np.ndindex(shape), each_background(omega), strict=True):
-        values, texts = _apply_to_ensemble(ensemble, method)
+    labels_by_caveat = defaultdict(list)  # the labels of the ensembles to which each warning applies
+    for index, (labels, ensemble) in zip(np.ndindex(shape), each_background(omega), strict=True):
+        values, caveats = _apply_to_ensemble(ensemble, method)
         for name in arrays.keys() & values.keys():
             arrays[name][index] = values[name]
-        for text in texts:
-            caveats[text].append({name: point[name] for name in map(str, dims)})
+        for caveat in caveats:
+            labels_by_caveat[caveat].append({name: labels[name] for name in map(str, dims)})
 
-    new_caveats = prefix_with_ensembles(caveats, int(np.prod(shape)))
+    new_caveats = prefix_with_ensembles(labels_by_caveat, ensemble_count=int(np.prod(shape)))
     if is_coarse(omega.frequency.values, method.frequency):
         new_caveats.append(
             "The background has few frequencies in this band, so the result may be out by several per cent. "
@@ -77,10 +78,10 @@ def apply_method(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[st
         )
     attrs = with_own_assumptions(omega).attrs | method.assumptions
     attrs["caveats"] = "\n".join([*attrs.get("caveats", "").splitlines(), *new_caveats])
-    labels = {name: each.variable for name, each in omega.coords.items() if {*each.dims} <= {*dims}}
-    labels["gmu"] = xr.Variable("gmu", method.gmu, omega.gmu.attrs)
+    coords = {name: each.variable for name, each in omega.coords.items() if {*each.dims} <= {*dims}}
+    coords["gmu"] = xr.Variable("gmu", method.gmu, omega.gmu.attrs)
     data = {each.name: ((*dims, *each.dims), arrays[each.name], each.attrs) for each in variables}
-    return xr.Dataset(data, labels, attrs), new_caveats
+    return xr.Dataset(data, coords, attrs), new_caveats
 
 
 def issue_warnings(caveats: list[str]) -> None:
@@ -105,6 +106,7 @@ def _apply_to_ensemble(ensemble: xr.Dataset, method: Method) -> tuple[Values, li
     caveats = method.caveats(ln_omega, values)
     if DEVIATIONS not in ensemble:
         return values, caveats
+    # To first order, a deviation shifts ln h²Ω by the deviation over h²Ω. The first axis is the group.
     relative = np.where(h2_omega > _TINY, ensemble[DEVIATIONS].values / h2_omega, 0)
     shifts = interpolate(ln_wanted, ln_known, relative)
     # If the sample is too small to have an error, `background` has already warned of it.
@@ -112,13 +114,14 @@ def _apply_to_ensemble(ensemble: xr.Dataset, method: Method) -> tuple[Values, li
         return values, caveats
     shifted = [method.values(ln_omega + shift) for shift in shifts]
     for name in {*values} - {*method.without_errors}:
-        values[f"{name}_error"] = np.sqrt(sum((each[name] - values[name]) ** 2 for each in shifted))
+        variance = sum((each[name] - values[name]) ** 2 for each in shifted)
+        values[f"{name}_error"] = np.sqrt(variance)
     return values, caveats
 
 
 def interpolate(wanted: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Interpolate `values` linearly along their last axis, from the increasing points `known` to `wanted`."""
-    position = np.interp(wanted, known, np.arange(len(known)))
+    position = np.interp(wanted, known, np.arange(len(known)))  # a fractional index into `known`
     below = np.floor(position).astype(int)
     above = np.ceil(position).astype(int)
     return values[..., below] + (position - below) * (values[..., above] - values[..., below])
@@ -130,7 +133,7 @@ def first_crossing(x: np.ndarray, y: np.ndarray, level: float) -> float:
     Return NaN if y starts at or above the level, or never reaches it.
     """
     after = int(np.argmax(y >= level))
-    if after == 0:
+    if after == 0:  # `argmax` also gives 0 if no element is true.
         return np.nan
     step = slice(after - 1, after + 1)
     return float(np.interp(level, y[step], x[step]))
@@ -160,6 +163,7 @@ def check_covers(omega: xr.Dataset, frequency: np.ndarray, owner: str) -> None:
     if covers(omega, frequency):
         return
     known = omega.frequency.values
+    # Suggest the band, widened to whole decades.
     low = 10 ** np.floor(np.log10(frequency[0]) + _ROUNDING)
     high = 10 ** np.ceil(np.log10(frequency[-1]) - _ROUNDING)
     raise InputError(

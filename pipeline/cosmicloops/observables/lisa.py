@@ -1,4 +1,8 @@
-"""The noise of the space detector LISA, from the analytic fit of Robson, Cornish and Liu."""
+"""The noise of the space detector LISA, from the analytic fit of Robson, Cornish and Liu.
+
+The bare numbers in the formulae below are those of the fit, in SI units. docs/explanation/detectors.md writes
+out the formula for the instrument's noise.
+"""
 
 import numpy as np
 
@@ -6,8 +10,9 @@ from cosmicloops.cosmology.expansion import H_100
 from cosmicloops.support.errors import InputError
 
 FREQUENCY = np.logspace(-4, 0, 801)  # Hz
-_ARM = 2.5e9  # metres
-_TRANSFER = 299_792_458 / (2 * np.pi * _ARM)  # Hz. Above this transfer frequency, the response falls.
+_SPEED_OF_LIGHT = 299_792_458  # m/s
+_ARM = 2.5e9  # the length of an arm, in metres
+_TRANSFER = _SPEED_OF_LIGHT / (2 * np.pi * _ARM)  # Hz. Above this transfer frequency, the response falls.
 # Each fit to the Galaxy's foreground has the parameters α, β, κ, γ and the knee frequency. The key is the
 # number of years of observation, as a longer mission resolves and subtracts more of the brightest binaries.
 _GALAXY = {
@@ -25,6 +30,8 @@ def as_h2_omega(f: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
 
 def instrument(f: np.ndarray) -> np.ndarray:
     """Return the spectrum Sₙ of the instrument's noise, in 1/Hz."""
+    # The noise comes from the optical metrology, in m²/Hz, and from the test masses' acceleration, in
+    # m²/s⁴/Hz. Dividing by (2πf)⁴ turns the acceleration into a displacement.
     optics = 1.5e-11**2 * (1 + (2e-3 / f) ** 4)
     acceleration = 3e-15**2 * (1 + (0.4e-3 / f) ** 2) * (1 + (f / 8e-3) ** 4)
     displacement = optics + 2 * (1 + np.cos(f / _TRANSFER) ** 2) * acceleration / (2 * np.pi * f) ** 4

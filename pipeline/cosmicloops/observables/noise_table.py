@@ -18,12 +18,14 @@ from cosmicloops.support.table.columns import Table
 from cosmicloops.support.table.headings import Column, Layout
 from cosmicloops.support.table.reader import explaining, read_table
 
+# Headings are normalised to lower case, in which mHz is "mhz" and MHz is "megahz".
 _IN_HZ = {"hz": 1.0, "khz": 1e3, "megahz": 1e6, "mhz": 1e-3, "muhz": 1e-6, "uhz": 1e-6, "nhz": 1e-9}
-_OMEGA = "(?:omega|ω)(?:n|noise|sens|gw)?"
+_OMEGA = "(?:omega|ω)(?:n|noise|sens|gw)?"  # This matches the usual names for Ω, such as omegagw.
 _LAYOUT = Layout(
     (
-        Column("f", "freq|frequency|frequencies|nu", "amount", _IN_HZ),
-        Column("h2_omega", f"h2{_OMEGA}|{_OMEGA}h2", "amount", {"f": 1.0}),
+        Column("f", spellings="freq|frequency|frequencies|nu", kind="amount", units=_IN_HZ),
+        # In a heading such as h2_omega(f), the argument f is read as a unit, so that unit must be accepted.
+        Column("h2_omega", spellings=f"h2{_OMEGA}|{_OMEGA}h2", kind="amount", units={"f": 1.0}),
     )
 )
 _ADVICE = (
@@ -34,10 +36,12 @@ _ADVICE = (
 # expressed as a strain. So the size of the values shows which of the two a table holds.
 _LEAST_H2_OMEGA = 1e-17
 _PULSAR_FREQUENCY = 1e-6  # Hz. Below this frequency, a strain and h²Ω are of similar size.
-# These two patterns match words that suggest a power-law-integrated curve, and words that suggest a strain.
+# This matches words that suggest a power-law-integrated curve. Such words may be in either case, but must
+# stand alone. Only the capitals PLS and PLIS also count inside a longer word.
 _INTEGRATED = re.compile(
     r"PLI?S|(?i:(?<![a-z])(?:plis?c?|pls|pics?|pi.?curves?|power.?law|integrated|snr)(?![a-z]))"
 )
+# This matches words that suggest a strain or its spectrum, such as psd, S_n and h_c.
 _STRAIN = re.compile(r"(?<![a-z])(?:strain|psd|asd|s_?[nh]|h_?c|spectral.density)(?![a-z])", re.IGNORECASE)
 
 
@@ -50,6 +54,7 @@ def read_noise(given: Any) -> tuple[np.ndarray, np.ndarray]:
         )
     table = read_table("detector", given, _LAYOUT, _ADVICE)
     is_file = isinstance(given, str | os.PathLike)
+    # The table's comments and its path may hint at what it holds.
     words = [note.text for note in table.notes]
     if is_file:
         words.append(Path(given).name)
@@ -76,6 +81,7 @@ def _check_values(table: Table) -> None:
         raise InputError("It has a value that is not above 0. Head any logarithms as in log10(f).")
     if f[0] < FREQUENCY_RANGE[0] or f[-1] > FREQUENCY_RANGE[1]:
         raise InputError(f"Its frequencies run from {f[0]:g} to {f[-1]:g} Hz, where no background is found.")
+    # These limits are very wide, as a table with a header may hold a noise below `_LEAST_H2_OMEGA`.
     if noise.min() < _LEAST_H2_OMEGA**2 or noise.min() > 1 / _LEAST_H2_OMEGA:
         raise InputError(f"Its least noise is {noise.min():.2g}, which no detector has as h²Ω.")
 
@@ -92,7 +98,7 @@ def _check_not_integrated(words: list[str]) -> None:
 
 
 def _check_not_strain(table: Table, words: list[str], *, is_file: bool) -> None:
-    """Reject a table that has no header if its name, comments or values suggest that it holds a strain."""
+    """Reject a headerless table whose name, comments or values suggest that it holds a strain."""
     noise = table.columns["h2_omega"]
     match = _STRAIN.search(" ".join(words))
     if match:

@@ -24,9 +24,9 @@ class Band(NamedTuple):
 
 
 BANDS = {
-    "pulsar timing": Band(1e-9, 1e-8, 1e-7),
-    "LISA": Band(1e-4, 1e-3, 1e-1),
-    "ground detectors": Band(10, 100, 1e3),
+    "pulsar timing": Band(low=1e-9, typical=1e-8, high=1e-7),
+    "LISA": Band(low=1e-4, typical=1e-3, high=1e-1),
+    "ground detectors": Band(low=10, typical=100, high=1e3),
 }
 
 
@@ -45,7 +45,7 @@ def observations_of(
     """Validate these arguments of `plot_background` or `save_background`, and read any files that they name.
 
     `detectors` is one detector, a list of them, or a dict from names to detectors. `pulsars` is the folder of
-    a free spectrum, and `frequencies` is how many of its frequencies to use.
+    a free spectrum (see free_spectrum.py), and `frequencies` is how many of its frequencies to use.
     """
     if pulsars is None and frequencies is not None:
         raise InputError("The number of frequencies is for the pulsars' data. Give their folder too.")
@@ -58,9 +58,8 @@ def observations_of(
     if len(detector_list) > _MOST_DETECTORS:
         raise InputError(f"There are {len(detector_list)} detectors. Give up to {_MOST_DETECTORS}.")
     free_spectrum = None if pulsars is None else read_free_spectrum(pulsars, frequencies)
-    return Observations(
-        detector_list, years, number_between("threshold", threshold, THRESHOLD_RANGE), free_spectrum
-    )
+    threshold = number_between("threshold", threshold, THRESHOLD_RANGE)
+    return Observations(detector_list, years, threshold, free_spectrum)
 
 
 def _as_list(detectors: Any) -> list[Any]:

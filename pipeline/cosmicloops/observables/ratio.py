@@ -8,17 +8,20 @@ from cosmicloops.measures.variables import Variable
 from cosmicloops.observables.ensembles import DEVIATIONS, checked_background
 from cosmicloops.support.errors import InputError
 
-_RATIO = Variable("ratio", (), "f8", "one h2_omega over another")
-_ERROR = Variable("ratio_error", (), "f8", "standard error of ratio, from the samples of loops alone")
+_RATIO = Variable("ratio", dims=(), dtype="f8", description="one h2_omega over another")
+_ERROR = Variable(
+    "ratio_error", dims=(), dtype="f8", description="standard error of ratio, from the samples of loops alone"
+)
 
 
 def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
     """Divide one background by another, and find the standard error of their ratio.
 
-    If both backgrounds come from the same first loops, their errors partly cancel. The error of the ratio
-    allows for that correlation, and is also right for independent samples, so you need not say which case
-    applies. A loop that is in both samples must have the same position in both lists or sweeps. Otherwise it
-    is treated as two independent loops, and the error is too large.
+    If both backgrounds come from the same first loops (the loops as drawn, before any split), their errors
+    partly cancel. The error of the ratio allows for that correlation, and is also right for independent
+    samples, so you need not say which case applies. A loop that is in both samples must have the same
+    position in both lists or sweeps. Otherwise it is treated as two independent loops, and the error is too
+    large.
 
     Parameters
     ----------
@@ -46,17 +49,18 @@ def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
         for side, omega in {"above": above, "below": below}.items()
         for name, text in with_own_assumptions(omega).attrs.items()
     }
-    above, below = _with_shared_labels(*_aligned(above, below))
+    above, below = _aligned(above, below)
+    above, below = _with_shared_labels(above, below)
     with np.errstate(divide="ignore", invalid="ignore"):  # A background may be zero in places.
         ratio = above.h2_omega / below.h2_omega
         # A deviation is one group of loops' contribution to the error. Shift both backgrounds by the same
         # group's deviations at once, which accounts for any correlation. If the samples are independent, the
-        # cross terms average to zero.
+        # cross terms average to zero. To first order, the ratio a/b shifts by (δa − (a/b) δb)/b.
         shifts = (above.get(DEVIATIONS, 0) - ratio * below.get(DEVIATIONS, 0)) / below.h2_omega
-    if "group" in shifts.dims:
-        shifts = (shifts**2).sum("group", skipna=False) ** 0.5
-    results = {_RATIO: ratio, _ERROR: abs(shifts).transpose(*ratio.dims)}
-    variables = {each.name: (ratio.dims, values.values, each.attrs) for each, values in results.items()}
+    # If neither background is a sample, there are no groups, and the shifts are zero.
+    error = (shifts**2).sum("group", skipna=False) ** 0.5 if "group" in shifts.dims else shifts
+    results = {_RATIO: ratio, _ERROR: abs(error).transpose(*ratio.dims)}
+    variables = {each.name: (ratio.dims, array.values, each.attrs) for each, array in results.items()}
     return xr.Dataset(variables, ratio.coords, attrs)
 
 
@@ -74,9 +78,9 @@ def _aligned(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Datas
     for dim in {*above.h2_omega.dims} & {*below.h2_omega.dims}:
         above_labels = above[dim].values
         below_labels = below[dim].values
-        if len(above_labels) == len(below_labels) and _are_alike(
-            np.sort(above_labels), np.sort(below_labels)
-        ):
+        is_same_size = len(above_labels) == len(below_labels)
+        if is_same_size and _are_alike(np.sort(above_labels), np.sort(below_labels)):
+            # Put `below` in the order of `above`. The argsort of an argsort gives the rank of each label.
             above_ranks = np.argsort(np.argsort(above_labels, kind="stable"))
             order = np.argsort(below_labels, kind="stable")[above_ranks]
             below = below.isel({dim: order}).assign_coords({dim: above[dim].variable})

@@ -25,17 +25,18 @@ from cosmicloops.observables.inference import (
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike
 
-_STEP = 0.005  # the widest step of the posterior's grid, in log₁₀ Gμ
+_STEP = 0.005  # the widest step of the posterior's grid of tensions, in log₁₀ Gμ
+_STEP_SLACK = 1e-6  # This stops rounding from adding a step to an interval that holds a whole number of them.
 _QUANTILES = {"log10_gmu": 0.5, "log10_gmu_low": 0.05, "log10_gmu_high": 0.95}
 _CONFIDENCE = 0.95  # the confidence level of the upper limit
 # The posterior counts as reaching an edge of the grid if its value there is over this fraction of its peak.
-_AT_EDGE = 0.01
+_EDGE_SHARE = 0.01
 # A fit misses the data at a frequency if the logarithm of the density is this far below its peak. For a
 # Gaussian, that is four standard deviations.
-_MISSED = 8.0
+_MISS_DEPTH = 8.0
 _LIMIT_BELOW = "The upper limit is NaN, as the data rule out even the lowest tension. Give lower ones too."
-# The tails of the data's densities are noisy, so the posterior may have a false peak inside the grid even if
-# the true peak is above the grid.
+# This warning also casts doubt on the fit. The tails of the data's densities are noisy, so the posterior may
+# have a false peak inside the grid of tensions even if the true peak is above that grid.
 _LIMIT_ABOVE = (
     "The upper limit is NaN, as the data allow higher tensions than the grid has. So the fit may be far too "
     "low. Give higher tensions too."
@@ -63,11 +64,11 @@ def fit_tension(omega: xr.Dataset, pulsars: PathLike, frequencies: int | None = 
     -------
     xarray.Dataset
         ``posterior`` is the density in log₁₀ Gμ, and ``log_likelihood`` is the natural logarithm of the
-        likelihood. They lie along any ensembles and ``gmu``, which has the background's tensions and more
-        between them. ``log10_gmu`` is the median, ``log10_gmu_low`` and ``log10_gmu_high`` are the 5% and 95%
-        points, and ``log10_gmu_limit`` is the upper limit, with 95% confidence. For a sample of loops, each
-        of those four has a standard error, such as ``log10_gmu_error``. The attributes state the assumptions,
-        and ``caveats`` repeats any warnings.
+        likelihood. Both have a value for each ensemble (such as each harmonic and cutoff) and each ``gmu``.
+        That coordinate has the background's tensions, and more in between. ``log10_gmu`` is the median,
+        ``log10_gmu_low`` and ``log10_gmu_high`` are the 5% and 95% points, and ``log10_gmu_limit`` is the
+        upper limit, with 95% confidence. For a sample of loops, each of those four has a standard error, such
+        as ``log10_gmu_error``. The attributes state the assumptions, and ``caveats`` repeats any warnings.
 
     Examples
     --------
@@ -85,7 +86,8 @@ def fit_tension(omega: xr.Dataset, pulsars: PathLike, frequencies: int | None = 
     -11.0
     """
     omega = checked_background(omega, with_deviations=True)
-    fit, caveats = apply_method(omega, TensionFit(omega, read_free_spectrum(pulsars, frequencies)))
+    method = TensionFit(omega, read_free_spectrum(pulsars, frequencies))
+    fit, caveats = apply_method(omega, method)
     issue_warnings(caveats)
     return fit
 
@@ -117,9 +119,10 @@ class TensionFit:
         # For the upper limit, another source may supply any signal that the strings do not. So a given ρ from
         # strings fits as well as the best-fitting ρ at or above it.
         best_above = np.maximum.accumulate(data.ln_density[:, ::-1], axis=1)[:, ::-1]
-        self._excess = 2 * (best_above[:, :1] - best_above)  # χ² at each frequency and each ρ of the grid
+        best_of_all = best_above[:, :1]
+        self._excess = 2 * (best_of_all - best_above)  # χ² at each frequency and each of the data's ρ
         self._floors = data.floors
-        self._most_excess = chi_squared_threshold(len(data.frequency))
+        self._excess_threshold = chi_squared_threshold(len(data.frequency))
         self.assumptions = {
             "pulsars": (
                 f"The data are the first {len(data.frequency)} frequencies of {data.name}. The posterior "
@@ -142,7 +145,7 @@ class TensionFit:
         for name, share in _QUANTILES.items():
             values[name] = first_crossing(self._log10_gmu, cumulative / cumulative[-1], share)
         values["log10_gmu_limit"] = first_crossing(
-            self._log10_gmu, self._total_excess(log10_rho), self._most_excess
+            self._log10_gmu, self._total_excess(log10_rho), self._excess_threshold
         )
         return values
 
@@ -154,10 +157,10 @@ class TensionFit:
     def _total_excess(self, log10_rho: np.ndarray) -> np.ndarray:
         """Return the χ² by which the strings alone exceed the data, at each tension."""
         # Cap each frequency's χ², which may be infinite, at a finite value that still rules the tension out.
-        cap = 2 * self._most_excess
+        cap = 2 * self._excess_threshold
         total = np.zeros(len(log10_rho))
-        for rho, excess in zip(log10_rho.T, self._excess, strict=True):
-            total += np.interp(rho, self._data.log10_rho, np.minimum(excess, cap), right=cap)
+        for predicted, excess in zip(log10_rho.T, self._excess, strict=True):  # one frequency at a time
+            total += np.interp(predicted, self._data.log10_rho, np.minimum(excess, cap), right=cap)
         return total
 
     def caveats(self, ln_omega: np.ndarray, values: Values) -> list[str]:
@@ -167,7 +170,7 @@ class TensionFit:
         log10_rho = self._log10_rho(ln_omega)
         caveats = self._data_caveats(log10_rho, values) + self._edge_caveats(posterior)
         if np.isnan(values["log10_gmu_limit"]):
-            is_limit_below_grid = self._total_excess(log10_rho)[0] >= self._most_excess
+            is_limit_below_grid = self._total_excess(log10_rho)[0] >= self._excess_threshold
             caveats.append(_LIMIT_BELOW if is_limit_below_grid else _LIMIT_ABOVE)
         reported_gmu = 10 ** np.array([values[name] for name in (*_QUANTILES, "log10_gmu_limit")])
         if is_coarse(self._given_gmu, reported_gmu):
@@ -180,7 +183,7 @@ class TensionFit:
             f"The posterior reaches the {side} edge of the grid, at Gμ = {self.gmu[index]:.2g}, so the fit "
             f"depends on where the grid ends. Give {side} tensions too, or quote only the upper limit."
             for side, index in (("lower", 0), ("higher", -1))
-            if posterior[index] > _AT_EDGE * posterior.max()
+            if posterior[index] > _EDGE_SHARE * posterior.max()
         ]
 
     def _data_caveats(self, log10_rho: np.ndarray, values: Values) -> list[str]:
@@ -190,9 +193,9 @@ class TensionFit:
         """
         data = self._data
         ln_densities = data.ln_density_at(log10_rho)
+        # Imagine a fit to only the first `count` frequencies. Find each count for which the lower end of the
+        # array's prior would bias that fit. The last count is that of the actual fit.
         counts = range(1, len(data.frequency) + 1)
-        # Find each number of frequencies for which a fit would be biased by the lower end of the array's
-        # prior.
         biased_counts = [
             count for count in counts if self._is_biased_by_prior(log10_rho, ln_densities, count)
         ]
@@ -210,10 +213,10 @@ class TensionFit:
                 f"At some frequencies the strings give less than the least ρ that {data.name} has sampled. "
                 f"That wrongly counts against low tensions, so the fit may be far too high. {advice}"
             ]
-        best = ln_densities[np.argmax(values["posterior"])]
-        is_missed = best < data.ln_density.max(axis=1) - _MISSED
+        at_best_tension = ln_densities[np.argmax(values["posterior"])]
+        is_missed = at_best_tension < data.ln_density.max(axis=1) - _MISS_DEPTH
         if is_missed.any() or values["log10_gmu"] > values["log10_gmu_limit"]:
-            worst = np.argmax(data.ln_density.max(axis=1) - best) + 1
+            worst = np.argmax(data.ln_density.max(axis=1) - at_best_tension) + 1  # counting from 1
             return [
                 f"Even the best tension misses the data by far, most of all at frequency {worst}, so "
                 "strings alone fit them badly. Use fewer frequencies, or quote only the upper limit."
@@ -228,8 +231,8 @@ class TensionFit:
         """
         ln_likelihood = ln_densities[:, :count].sum(axis=1)
         cumulative = np.exp(ln_likelihood - ln_likelihood.max()).cumsum()
-        low = np.searchsorted(cumulative, _QUANTILES["log10_gmu_low"] * cumulative[-1])
-        is_under_floor = log10_rho[low] < self._floors
+        low_index = np.searchsorted(cumulative, _QUANTILES["log10_gmu_low"] * cumulative[-1])
+        is_under_floor = log10_rho[low_index] < self._floors
         return bool(is_under_floor[:count].any())
 
 
@@ -244,18 +247,22 @@ def chi_squared_threshold(frequencies: int) -> float:
     from scipy.special import bdtr, chdtrc
 
     degrees = np.arange(1, frequencies + 1)
-    chances = np.diff(bdtr(np.arange(frequencies + 1), frequencies, 0.5))  # the probability of each number
+    # `bdtr` is the cumulative binomial distribution, and `chdtrc` is the chance that a χ² exceeds a value.
+    cumulative = bdtr(np.arange(frequencies + 1), frequencies, 0.5)
+    chances = np.diff(cumulative)  # the probability of each number in `degrees`
 
     def chance_above(excess: float) -> float:
         return chances @ chdtrc(degrees, excess)
 
-    return float(brentq(lambda excess: chance_above(excess) - (1 - _CONFIDENCE), 0, 10 * frequencies))
+    false_alarm_chance = 1 - _CONFIDENCE
+    upper_bound = 10 * frequencies  # This is well above the threshold.
+    return float(brentq(lambda excess: chance_above(excess) - false_alarm_chance, 0, upper_bound))
 
 
 def _refined_grid(gmu: np.ndarray) -> np.ndarray:
     """Insert values between these increasing tensions, so that the grid can resolve a narrow posterior."""
     parts = []
     for low, high in pairwise(gmu):
-        steps = int(np.ceil(np.log10(high / low) / _STEP - 1e-6))
+        steps = int(np.ceil(np.log10(high / low) / _STEP - _STEP_SLACK))
         parts.append(np.geomspace(low, high, 1 + steps)[:-1])
     return np.concatenate([*parts, gmu[-1:]])
