@@ -8,6 +8,9 @@ they reach the front.
 
 The searches ignore a *graze*, in which two strings touch at a pair of kinks without passing through each
 other. A contact counts as a graze if it lies within a small *margin* of such kinks (search/twin_kinks.py).
+
+The *mirror image* of a loop has every point r moved to −r. A loop with only odd harmonics is its own mirror
+image, so each of its daughters either is its own image too, or is one of a pair of images.
 """
 
 import heapq
@@ -37,6 +40,7 @@ MOST_CELLS = 300_000_000
 # A search continues past its nominal end by at least this much time, which is far more than the error in the
 # time of a meeting.
 _OVERRUN = 1e-8
+_INITIAL_ROWS = 16  # The tables of loops start with this many rows, and double whenever they are full.
 
 _Pair = tuple[PreparedLoop, PreparedLoop]
 
@@ -80,13 +84,14 @@ class Agenda:
         self._images: set[Fragment] = set()  # the mirror images that are not searched
         self._tolerance = tolerance
         self._graze_margins = graze_margins(tolerance)
+        # The queue is a heap of (earliest time, tie-breaker, the one or two loops involved, entry).
         self._queue: list[tuple[float, int, tuple[Fragment, ...], Contact | _Unsearched | _Doubt]] = []
         self._tie_breaker = itertools.count()
         # The next three containers share an index. They hold each loop, its moving bounding sphere, and a
         # time by which the loop will have ended.
         self._loops: list[Fragment] = []
-        self._spheres = np.empty((16, SPHERE_COLUMNS))
-        self._end_times = np.empty(16)
+        self._spheres = np.empty((_INITIAL_ROWS, SPHERE_COLUMNS))
+        self._end_times = np.empty(_INITIAL_ROWS)
         self._meeting_search = MeetingSearch()
         self._cells_visited = 0
 
@@ -95,28 +100,30 @@ class Agenda:
     ) -> None:
         """Add a loop, and queue its earliest crossings and a search against each loop that it may meet.
 
-        `mirror` is the loop's mirror image, which may be the loop itself. If the image is a different loop,
-        it is added too. Set `is_only_loop` if no other loop exists, so that no meeting is possible.
+        `mirror` is the loop's mirror image, which may be the loop itself. An image that is a different loop
+        is added too. Set `is_only_loop` if no other loop exists, so that no meeting is possible.
         """
         contacts = []
         for root in earliest.roots:
             start, separation = chord_of(root, loop.length)
             places = Spot(loop, start), Spot(loop, start + separation)
-            contact = Contact(loop.birth + root[T], places, error_of_ends(root))
+            contact = Contact(t=loop.birth + root[T], places=places, error=error_of_ends(root))
             contacts.append(contact)
             self._push(contact.t - contact.error, (loop,), contact)
         if earliest.doubt_age < math.inf:
-            self._push(loop.birth + earliest.doubt_age, (loop,), _Doubt(""))
+            self._push(loop.birth + earliest.doubt_age, (loop,), _Doubt(reason=""))
         if mirror:
             self.mirrors |= {loop: mirror, mirror: loop}
         if is_only_loop:
             self.living[loop] = None
             return
+        # The loop ends no later than its first crossing, or the first doubt about one.
         end_time = min((each.t + each.error for each in contacts), default=loop.birth + earliest.doubt_age)
         if mirror and mirror is not loop:
             self._images.add(mirror)
             self._register(mirror, end_time + self._tolerance)
         halves, row, _ = self._register(loop, end_time + self._tolerance)
+        # Each window names an earlier loop, and the times between which its sphere may touch this loop.
         windows = overlaps(self._spheres, self._end_times, row, loop.birth - self._tolerance, halves)
         for index, near_from, near_until in windows.tolist():
             other = self._loops[int(index)]
@@ -126,15 +133,15 @@ class Agenda:
                 self._push(near_from, (loop, other), _Unsearched(near_from, near_until))
 
     def remove(self, loop: Fragment) -> None:
-        neighbour = self.living.pop(loop)
-        if neighbour:
-            self._end_times[neighbour.row] = -math.inf
+        prepared = self.living.pop(loop)
+        if prepared:
+            self._end_times[prepared.row] = -math.inf  # No later loop will be paired with this one.
 
     def position(self, place: Spot, t: float) -> np.ndarray:
-        neighbour = self.living[place.loop]
-        return (
-            position(neighbour.halves, place.sigma, t) if neighbour else place.loop.position(place.sigma, t)
-        )
+        prepared = self.living[place.loop]
+        if prepared:
+            return position(prepared.halves, place.sigma, t)
+        return place.loop.position(place.sigma, t)
 
     def next_contacts(self) -> list[Contact]:
         """Return the earliest contact, and any others at the same instant.
@@ -143,7 +150,7 @@ class Agenda:
         proved.
         """
         contacts = []
-        deadline = math.inf
+        deadline = math.inf  # the latest time that still counts as the same instant
         while self._queue and self._queue[0][0] <= deadline:
             t, _, loops, entry = heapq.heappop(self._queue)
             if loops[0] not in self.living or loops[-1] not in self.living:
@@ -163,14 +170,14 @@ class Agenda:
     def _register(self, loop: Fragment, end_time: float) -> PreparedLoop:
         """Record a living loop and its bounding sphere. The loop will have ended by `end_time`."""
         row = len(self._loops)
-        if row == len(self._end_times):
+        if row == len(self._end_times):  # Double the tables. The copied rows are overwritten before use.
             self._spheres = np.concatenate([self._spheres, self._spheres])
             self._end_times = np.concatenate([self._end_times, self._end_times])
-        neighbour = prepare_loop(loop._piece, loop.birth, loop._origin, self._spheres, row)
-        self.living[loop] = neighbour
+        prepared = prepare_loop(loop._piece, loop.birth, loop._origin, self._spheres, row)
+        self.living[loop] = prepared
         self._loops.append(loop)
         self._end_times[row] = end_time
-        return neighbour
+        return prepared
 
     def _search(self, loops: tuple[Fragment, ...], start: float, entry: _Unsearched) -> None:
         """Search a pair of loops for meetings from the time `start`, and queue what is found.
@@ -184,7 +191,8 @@ class Agenda:
         pair = first, second
         # Two loops that never drift apart could be searched for ever. So before their first search, try to
         # prove that the surfaces that they sweep out have no point in common.
-        if start == entry.near_from and entry.near_until == math.inf and self._never_share_a_place(pair):
+        is_first_search = start == entry.near_from
+        if is_first_search and entry.near_until == math.inf and self._never_share_a_place(pair):
             return
         if start > LAST_TIME:
             raise UndecidedError(_never_parted_message(loops, start))
@@ -201,13 +209,14 @@ class Agenda:
                 "allowed. Raise the cutoff."
             )
         for box in self._meeting_search.boxes[:count]:
-            # A box encloses one meeting, and gives its place along each half of both loops. The place is
-            # t − σ along a half a, and t + σ along a half b.
+            # A box encloses one meeting, and gives its coordinate along the halves a and b of both loops.
+            # That coordinate is t − σ along a, and t + σ along b.
             a, b, other_a, other_b = box[:, PLACE].tolist()
             places = Spot(loops[0], (b - a) / 2), Spot(loops[1], (other_b - other_a) / 2)
             contact = Contact(t=(a + b) / 2, places=places, error=float(box[:, PLACE_ERROR].sum()))
             self._push(contact.t - contact.error, loops, contact)
         if doubt_time < math.inf:
+            # The doubt comes either from a search that used up its budget of cells, or from rounding.
             reason = (
                 _never_parted_message(loops, doubt_time)
                 if cells > BUDGET
@@ -236,6 +245,7 @@ class Agenda:
 
     def _meeting_times(self, count: int) -> np.ndarray:
         """Return the times of the `count` meetings that the last search found."""
+        # The first two rows of a box hold t − σ and t + σ on the first loop, and their mean is t.
         return self._meeting_search.boxes[:count, :2, PLACE].mean(axis=1)
 
     def _never_share_a_place(self, pair: _Pair) -> bool:

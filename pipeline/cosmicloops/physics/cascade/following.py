@@ -1,8 +1,8 @@
 """The public function `fragment`, which follows a loop through every generation of self-intersection.
 
-This file also implements the default cascade, in which daughters pass through one another. rejoining.py
-implements the alternative. A `Piece` is the bare string of a loop (loops/piece.py), and its *age* is the time
-since its birth.
+This file also implements the default cascade, in which daughters pass through one another. The alternative is
+in rejoining.py. A `Piece` is the bare string of a loop (loops/piece.py), and its *age* is the time since its
+birth. A `Fragment` is a piece together with its place and time of birth.
 """
 
 import warnings
@@ -78,46 +78,49 @@ def _follow_without_rejoining(loop: AnyLoop, cutoff: float) -> Cascade:
         """
         piece = fate.piece
         generation = parent.generation + 1 if parent else loop.generation
-        fragment = Fragment(
-            piece.length,
-            piece.kinks,
-            generation,
-            birth,
-            fate.verdict,
-            parent,
-            piece,
-            start,
-            cutoff,
-            loop.scale,
+        added = Fragment(
+            length=piece.length,
+            kinks=piece.kinks,
+            generation=generation,
+            birth=birth,
+            verdict=fate.verdict,
+            parent=parent,
+            _piece=piece,
+            _start=start,
+            cutoff=cutoff,
+            scale=loop.scale,
         )
         if fate.plan:
-            waiting.append((fragment, fate))
+            waiting.append((added, fate))
         else:
-            daughters.append(fragment)
-        return fragment
+            daughters.append(added)
+        return added
 
     root_piece = piece_of(loop)
     root_fate = _Fate(root_piece, SplitRule(root_piece, cutoff))
-    root = add(root_fate, loop._without_parents(), None, loop.birth)
+    root = add(root_fate, start=loop._without_parents(), parent=None, birth=loop.birth)
     while waiting:
         parent, fate = waiting.pop()
         plan = cast(SplitPlan, fate.plan)
         length = parent.length
         t = parent.birth + max(plan.age, 0.0)  # Rounding can make the age slightly negative.
+        # A chord is a crossing, given as the σ of one end and the separation of the two ends.
         chords = sorted((start % length, separation) for start, separation in plan.chords)
         crossings = tuple(
-            Crossing(start, (start + separation) % length, t, separation) for start, separation in chords
+            Crossing(sigma1=start, sigma2=(start + separation) % length, t=t, separation=separation)
+            for start, separation in chords
         )
         children = []
         for child, child_fate in zip(plan.children, fate.children(), strict=True):
+            # A child is made of spans (start, length) of the parent's σ, and its σ = 0 begins the first.
             start, _ = child.spans[0]
-            children.append(add(child_fate, start % length, parent, t))
+            children.append(add(child_fate, start=start % length, parent=parent, birth=t))
         splits.append(Split(parent, t, crossings, tuple(children)))
     is_decided = all(daughter.verdict == Verdict.STABLE for daughter in daughters)
     return Cascade(
         root,
-        tuple(sorted(splits, key=lambda split: split.t)),
-        tuple(sorted(daughters, key=lambda piece: -piece.length)),
+        splits=tuple(sorted(splits, key=lambda split: split.t)),
+        daughters=tuple(sorted(daughters, key=lambda daughter: -daughter.length)),
         note="" if is_decided else "its daughters marked UNDECIDED might split further.",
     )
 
@@ -125,8 +128,9 @@ def _follow_without_rejoining(loop: AnyLoop, cutoff: float) -> Cascade:
 class _Fate:
     """A piece's verdict, and the plan of its first split if it splits.
 
-    An odd loop sheds its daughters in pairs of mirror images, and only one of each pair is searched. The
-    other is given the searched piece's fate as its `original`, and copies the result from there.
+    A loop with only odd harmonics sheds its daughters in pairs of mirror images, which differ by r → −r. Only
+    one piece of each pair is searched for crossings. The fate of the other piece is given the searched
+    piece's fate as its `original`, and copies the result from there.
     """
 
     verdict: Verdict
@@ -154,7 +158,7 @@ class _Fate:
             return [each._mirrored() for each in self._original.children()]
         fates: list[_Fate] = []
         for child in plan.children:
-            if child.is_image:
+            if child.is_image:  # This child is the mirror image of the one before it.
                 fates.append(fates[-1]._mirrored())
             else:
                 piece = self.piece.cut(child.spans, plan.age, symmetric=child.symmetric)
@@ -162,4 +166,4 @@ class _Fate:
         return fates
 
     def _mirrored(self) -> "_Fate":
-        return _Fate(self.piece.mirrored(), self._rule, self)
+        return _Fate(self.piece.mirrored(), self._rule, original=self)

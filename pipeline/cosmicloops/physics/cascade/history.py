@@ -1,6 +1,7 @@
 """The record of a cascade: its splits, its joins and its final daughters.
 
-The *first loop* is the original loop, which no split has made. All times are measured on its clock.
+The *first loop* is the original loop, which no split has made. All times are measured on its clock. Times
+and lengths are in *units of σ*, in which the first loop has length 2π and the speed of light is 1.
 """
 
 from dataclasses import dataclass
@@ -120,6 +121,7 @@ class Cascade:
         Even among simultaneous events, the event that makes a loop comes before the event that ends it.
         """
         events: list[Split | Join] = [*self.splits, *self.joins]
+        # A loop's generation is higher than that of its parents, so it breaks ties in the right order.
         return tuple(sorted(events, key=lambda event: (event.t, event.children[0].generation)))
 
     @property

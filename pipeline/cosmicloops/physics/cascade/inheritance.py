@@ -1,13 +1,18 @@
 """Reusing a polygon's crossings for its largest child, to speed up a cascade with rejoining.
 
 A large loop usually splits or joins soon after its birth, and one of its children, the *heir*, keeps most of
-its string. The event changes the motion of that string only inside the light cones of the new kinks. A loop
-is therefore searched for crossings until some time after its likely end, and the resulting list is its
-*outlook*. The heir inherits the crossings of its *known region*, which is the part of its world sheet outside
-those light cones. It has to be searched only for crossings with an end outside the known region.
+its string. The event changes the motion of that string only inside the light cones of the new kinks. Outside
+them, in the heir's *known region*, the heir has the crossings that its parent would have had. A loop is
+therefore searched for crossings until some time after its likely end, and the resulting list is its
+*outlook*. The heir inherits the crossings of its known region, and has to be searched only for crossings with
+an end outside that region.
 
-Each crossing is a *root*, a row of a table whose columns are defined in search/subdivision.py. A loop's *age*
-is the time since its birth.
+A *piece* is the bare string of a loop, and a *stretch* is a part of a piece (loops/piece.py). A loop's *age*
+is the time since its birth. The coordinates along its halves a and b are u = σ − age and v = σ + age.
+
+Each crossing is a *root*, a row of a table whose columns are defined in search/subdivision.py. The columns X
+and Y hold the mean u and the mean v of the crossing's two ends, H holds half their separation, and T holds
+the age. The error of column X is in column ERROR + X, and likewise for Y and H.
 """
 
 import math
@@ -32,6 +37,7 @@ _MAX_SHARE_AHEAD = 1 / 32  # An outlook covers a time of at most this share of t
 # This is added to a crossing's error when the crossing is converted to an heir's coordinates. The actual
 # rounding error of the conversion is far smaller.
 _CONVERSION_ERROR = 1e-14
+_ROOT_COLUMNS = T_ERROR + 1  # T_ERROR is the last column of a table of roots.
 
 
 class Outlook(NamedTuple):
@@ -52,30 +58,30 @@ def outlook_of(
     """Return the outlook of a piece that was made from these `stretches` of earlier pieces.
 
     `outlooks` holds the outlooks of earlier pieces, from which this piece may inherit. `h_low` is half the
-    cutoff, and the search starts the time `lead` before the piece's birth.
+    cutoff. The search starts just before the piece's birth, at the age −`lead`.
 
     Return None if an outlook would not save time, or if the search cannot prove that it found every crossing.
-    A loop with nonzero `rounding` never has an outlook, because the allowance for its rounding depends on
-    whether it has twin kinks (search/twin_kinks.py).
+    A piece whose tangents are uncertain (a nonzero `rounding`) never has an outlook, because the search's
+    allowance for that uncertainty depends on whether the piece has twin kinks (search/twin_kinks.py).
     """
     if sum(piece.segments) < _MIN_SEGMENTS or piece.rounding or likely_lifetime == math.inf:
         return None
     polygon = cast("PolygonPiece", piece)
-    twins = Twins(twins_of(piece), graze_margins(lead)[0])
-    u = v = 0.0
+    twins = Twins(pairs=twins_of(piece), margin=graze_margins(lead)[0])  # the narrowest margin
+    u = v = 0.0  # where the current stretch begins, in this piece's coordinates
     for stretch in stretches:
         _, u_length = stretch.a
         _, v_length = stretch.b
         if u_length > _MIN_HEIR_SHARE * piece.length and stretch.piece in outlooks:
-            outlook = _inherited_outlook(
-                polygon, stretch, (u, v), outlooks[stretch.piece], h_low, lead, twins
-            )
+            parent_outlook = outlooks[stretch.piece]
+            outlook = _inherited_outlook(polygon, stretch, (u, v), parent_outlook, h_low, lead, twins)
             if outlook:
                 return outlook
         u += u_length
         v += v_length
     until = min(_LIFETIMES_AHEAD * likely_lifetime, _MAX_SHARE_AHEAD * piece.length)
-    roots, _ = roots_until(polygon, h_low, lead, math.inf, twins, until)
+    roots, _ = roots_until(polygon, h_low, lead, window=math.inf, twins=twins, until=until)
+    # `doubt_t` is the earliest age at which the search may have missed a crossing.
     return Outlook(roots.table, until) if roots.doubt_t == math.inf else None
 
 
@@ -99,7 +105,8 @@ def _inherited_outlook(
     parent_v, v_length = kept.b
     u_shift = u - parent_u
     v_shift = v - parent_v
-    until = parent_outlook.until + (v_shift - u_shift) / 2
+    age_shift = (v_shift - u_shift) / 2
+    until = parent_outlook.until + age_shift
     # Keep the known region one cutoff away from both ends of the stretch. Two points in the region are then
     # at least a cutoff apart when measured the other way round the loop, in both the parent and the heir.
     margin = 2 * h_low + lead
@@ -107,10 +114,11 @@ def _inherited_outlook(
     inherited = _inherited_roots(parent_outlook.table, u_shift, v_shift, kept.piece.length, known, lead)
     if not len(inherited):
         return None
-    new, _ = roots_until(piece, h_low, lead, math.inf, twins, until, known)
+    new, _ = roots_until(piece, h_low, lead, window=math.inf, twins=twins, until=until, known=known)
     if new.doubt_t < math.inf:
         return None
-    return Outlook(np.concatenate([inherited, _roots_outside_known(new.table, piece.length, known)]), until)
+    not_inherited = _roots_outside_known(new.table, piece.length, known)
+    return Outlook(np.concatenate([inherited, not_inherited]), until)
 
 
 @entry
@@ -122,16 +130,17 @@ def _inherited_roots(
     `u_shift` and `v_shift` convert the parent's u and v to the heir's. `length` is the parent's length, and
     `known` is the known region as (u_low, u_high, v_low, v_high).
     """
-    inherited = np.zeros((len(table), T_ERROR + 1))
+    inherited = np.zeros((len(table), _ROOT_COLUMNS))
     count = 0
     for root in table:
         age = root[T] + (v_shift - u_shift) / 2
-        middle = root[X] + u_shift + age
+        middle = root[X] + u_shift + age  # the σ halfway between the crossing's ends, `one` and `other`
         one = _wrap_towards_known(middle - root[H], length, known)
         other = _wrap_towards_known(middle + root[H], length, known)
-        margin = min(_margin_in_known(one, age, known), _margin_in_known(other, age, known))
+        depth = min(_depth_in_known(one, age, known), _depth_in_known(other, age, known))
         error = _error(root)
-        if margin + error < 0 or age + error < -lead:
+        # Skip a crossing that surely has an end outside the known region, or is before the search's start.
+        if depth + error < 0 or age + error < -lead:
             continue
         row = inherited[count]
         row[H] = abs(other - one) / 2
@@ -147,15 +156,16 @@ def _inherited_roots(
 @entry
 def _roots_outside_known(table: np.ndarray, length: float, known: KnownRegion) -> np.ndarray:
     """Return the roots that may have an end outside the known region."""
-    unknown = np.empty((len(table), T_ERROR + 1))
+    unknown = np.empty((len(table), _ROOT_COLUMNS))
     count = 0
     for root in table:
         age = root[T]
         middle = root[X] + age
         one = _wrap_towards_known(middle - root[H], length, known)
         other = _wrap_towards_known(middle + root[H], length, known)
-        if min(_margin_in_known(one, age, known), _margin_in_known(other, age, known)) <= _error(root):
-            for column in range(T_ERROR + 1):
+        depth = min(_depth_in_known(one, age, known), _depth_in_known(other, age, known))
+        if depth <= _error(root):
+            for column in range(_ROOT_COLUMNS):
                 unknown[count, column] = root[column]
             count += 1
     return unknown[:count]
@@ -170,7 +180,7 @@ def _wrap_towards_known(sigma: float, length: float, known: KnownRegion) -> floa
 
 
 @inline
-def _margin_in_known(sigma: float, age: float, known: KnownRegion) -> float:
+def _depth_in_known(sigma: float, age: float, known: KnownRegion) -> float:
     """Return how far a point is inside the known region. The result is negative for a point outside."""
     u = sigma - age
     v = sigma + age

@@ -5,8 +5,8 @@ two points of string that touch. The ends of contact k are numbered 2k and 2k + 
 `e // 2`, whose other end is `e ^ 1`. The ends divide the loops into stretches, and stretch e is the stretch
 that starts at end e. A loop is then a *circuit*, which is a cyclic sequence of stretches.
 
-Once a contact has been applied, the string that arrives at either of its ends continues from the other end.
-The final circuits therefore do not depend on the order in which the contacts are applied.
+To *apply* a contact is to reconnect the string there, so that the string which arrives at either end
+continues from the other end. The final circuits do not depend on the order in which the contacts are applied.
 """
 
 import math
@@ -101,6 +101,7 @@ class Instant:
                 if 2 * contact in parent and self._is_crossing(contact):
                     self._applied.add(contact)
                     applied_now.append(contact)
+            # Every child passes through an end of a contact that has just been applied.
             children: list[Circuit] = []
             first_ends = [2 * contact for contact in applied_now]
             second_ends = [2 * contact + 1 for contact in applied_now]
@@ -117,7 +118,9 @@ class Instant:
         """Return the length of the stretch that starts at this end."""
         loop, start = self.ends[end]
         stop = self._next_end[end]
-        return loop.length if stop == end else (self.ends[stop].sigma - start) % loop.length
+        if stop == end:  # This is the loop's only end, so the stretch goes all the way round.
+            return loop.length
+        return (self.ends[stop].sigma - start) % loop.length
 
     def sigmas(self, circuit: Circuit) -> list[float]:
         """Return the σ of each of a circuit's ends, measured along the circuit from its first end."""
@@ -126,13 +129,13 @@ class Instant:
     def stretches(self, circuit: Circuit) -> list[Stretch[Any]]:
         """Return the parts of the old loops that make up a circuit.
 
-        Neighbouring stretches that have not been cut apart are merged. Contacts that count as simultaneous
-        may differ slightly in time. The halves a and b are cut at each contact's own time, so that the
-        circuit still closes exactly.
+        Each `Stretch` of the result is a *run* of one or more numbered stretches that have not been cut
+        apart. Contacts that count as simultaneous may differ slightly in time. The halves a and b are cut at
+        each contact's own time, so that the circuit still closes exactly.
         """
         runs: list[list[int]] = []
         for end in circuit:
-            if end // 2 in self._applied:
+            if end // 2 in self._applied:  # The string was cut here, as it always was at the first end.
                 runs.append([])
             runs[-1].append(end)
         stretches = []
@@ -145,6 +148,7 @@ class Instant:
             stop_time = self.contacts[last_end // 2].t
             age = start_time - loop.birth
             delay = stop_time - start_time
+            # Each span is a (start, length), of u = σ − age along a or of v = σ + age along b.
             u_span = sigma - age, length - delay
             v_span = sigma + age, length + delay
             stretches.append(Stretch(loop._piece, u_span, v_span))
@@ -156,9 +160,9 @@ class Instant:
         def circuit_length(end: int) -> float:
             return sum(map(self._stretch_length, self._circuit(end)))
 
-        longer = max(2 * contact, 2 * contact + 1, key=circuit_length)
+        end_on_longer = max(2 * contact, 2 * contact + 1, key=circuit_length)
         self._applied.add(contact)
-        return Step([contact], [self._circuit(longer)])
+        return Step(contacts=[contact], children=[self._circuit(end_on_longer)])
 
     def _is_crossing(self, contact: int) -> bool:
         """Return whether both ends of this contact are now on the same circuit."""
