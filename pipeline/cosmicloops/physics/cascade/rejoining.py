@@ -2,10 +2,11 @@
 
 docs/explanation/rejoining.md states the rules. agenda.py finds the next *contacts*, which are crossings of
 one loop or meetings of two. instant.py reconnects the strings at the two *ends* of each contact, and
-describes each new loop as a *circuit* of those ends.
+describes each new loop as a *circuit* of those ends. The ends of contact k are numbered 2k and 2k + 1, so end
+e belongs to contact `e // 2`, whose other end is `e ^ 1`.
 
 The cascade of an odd loop is symmetric under inversion, so every loop and every contact in it has a mirror
-image. Only one of each mirror pair is searched, and the other is made as a copy.
+image. Of a loop and its image, only one is searched, and the other is made as a copy.
 """
 
 import itertools
@@ -69,23 +70,23 @@ class _Follower:
         self._peak_twin_count = 0
         earliest = self._rule.earliest(piece)
         self._root = Fragment(
-            piece.length,
-            piece.kinks,
-            loop.generation,
-            loop.birth,
-            earliest.verdict,
-            None,
-            piece,
-            origin,
-            cutoff,
-            loop.scale,
+            length=piece.length,
+            kinks=piece.kinks,
+            generation=loop.generation,
+            birth=loop.birth,
+            verdict=earliest.verdict,
+            parent=None,
+            _piece=piece,
+            _start=origin,
+            cutoff=cutoff,
+            scale=loop.scale,
         )
         mirror = self._root if piece.is_own_mirror() else None
         self._agenda.add(self._root, earliest, mirror, is_only_loop=True)
-        # This is needed only to place the mirror images in an odd loop's cascade. The centre of an odd loop
-        # lies midway between any two opposite points.
+        # The centre is needed only in an odd loop's cascade, where the mirror image of a point r is at
+        # 2 × centre − r. The centre of an odd loop lies midway between any two opposite points.
         self._twice_the_centre = origin + loop.position(loop.length / 2, loop.birth)
-        self._made_at = {self._root: loop.birth}
+        self._made_at = {self._root: loop.birth}  # the recorded time of the event that made each loop
 
     def follow(self) -> Cascade:
         try:
@@ -98,10 +99,10 @@ class _Follower:
 
     def _cascade(self) -> Cascade:
         return Cascade(
-            self._root,
-            tuple(sorted(self._splits, key=lambda split: split.t)),
-            tuple(sorted(self._agenda.living, key=lambda loop: -loop.length)),
-            tuple(sorted(self._joins, key=lambda join: join.t)),
+            root=self._root,
+            splits=tuple(sorted(self._splits, key=lambda split: split.t)),
+            daughters=tuple(sorted(self._agenda.living, key=lambda loop: -loop.length)),
+            joins=tuple(sorted(self._joins, key=lambda join: join.t)),
         )
 
     def _check_limits(self, t: float) -> None:
@@ -126,6 +127,7 @@ class _Follower:
 
     def _reconnect(self, found_contacts: list[Contact]) -> None:
         """Apply the contacts of one instant, record the events, and put the new loops on the agenda."""
+        # Two spots on one loop count as the same place if their σ differ by no more than this margin.
         margin = self._rule.tolerance + 2 * max(each.error for each in found_contacts) + _LEAST_MARGIN
         contacts = self._distinct_with_mirrors(found_contacts, margin)
         points = [self._agenda.position(each.places[0], each.t) for each in contacts]
@@ -139,14 +141,14 @@ class _Follower:
         for loop in dict.fromkeys(end.loop for end in instant.ends):
             self._agenda.remove(loop)
 
-        # `places` holds the current loop and σ of each end. Each step moves some ends onto the loops that it
-        # makes.
+        # `places` holds the current loop and σ of each end. Each step, which is one split or one join, moves
+        # some ends onto the loops that it makes.
         places = list(instant.ends)
         settled: dict[frozenset[int], _Settled] = {}
         for step in instant.steps():
-            start = step.children[0][0]
-            one = places[start].loop
-            other = places[start ^ 1].loop
+            first_end = step.children[0][0]  # Every circuit starts at an end of one of the step's contacts.
+            one = places[first_end].loop
+            other = places[first_end ^ 1].loop
             parents = (one,) if one is other else (one, other)
             children = [
                 self._make_child(instant, circuit, parents, image_indices, settled)
@@ -197,11 +199,13 @@ class _Follower:
             origin = self._twice_the_centre - mirror._origin
         else:
             stretches = instant.stretches(circuit)
-            piece = self._root._piece.joined(stretches, symmetric=is_settled and image_ends == ends)
+            is_own_image = is_settled and image_ends == ends
+            piece = self._root._piece.joined(stretches, symmetric=is_own_image)
             first_contact = circuit[0] // 2
             birth = instant.contacts[first_contact].t
             origin = instant.points[first_contact]
-            earliest = self._rule.earliest(piece, _guess_lifetime(piece, parents[0], birth), stretches)
+            likely_lifetime = _guess_lifetime(piece, parents[0], birth)
+            earliest = self._rule.earliest(piece, likely_lifetime, stretches)
             verdict = earliest.verdict
         generation = 1 + max(parent.generation for parent in parents)
         loop = Fragment(
@@ -217,6 +221,7 @@ class _Follower:
             cutoff=self._root.cutoff,
             scale=self._root.scale,
         )
+        # A smooth loop has no segments, but has one arc for each kink.
         self._arc_count += loop.segments if loop.segments else loop.kinks
         if loop.kinks > _FEW_KINKS:
             pairs = sum(map(len, twins_of(piece))) // 2  # Each pair is listed both ways round.
@@ -242,16 +247,16 @@ class _Follower:
         t = max(t, *(self._made_at[parent] for parent in parents))
         self._made_at |= dict.fromkeys(children, t)
         if len(parents) == 2:
-            start = step.children[0][0]
-            sigmas = places[start].sigma, places[start ^ 1].sigma
-            self._joins.append(Join(parents, t, sigmas, children[0]))
+            first_end = step.children[0][0]
+            sigmas = places[first_end].sigma, places[first_end ^ 1].sigma
+            self._joins.append(Join(parents, t, places=sigmas, child=children[0]))
         else:
-            crossings = [_crossing(places[2 * each], places[2 * each + 1], t) for each in step.contacts]
+            crossings = [_crossing(places[2 * k], places[2 * k + 1], t) for k in step.contacts]
             crossings.sort(key=lambda crossing: crossing.sigma1)
             self._splits.append(Split(parents[0], t, tuple(crossings), children))
 
     def _distinct_with_mirrors(self, found_contacts: list[Contact], margin: float) -> list[Contact]:
-        """Return the distinct contacts, each followed by its mirror image unless it is its own image.
+        """Return the distinct contacts, each followed by its mirror image if that is a different contact.
 
         A mirror image is always computed from its contact, and never taken from a search. Otherwise, rounding
         differences between a contact and its image would grow with each event.
@@ -310,4 +315,4 @@ def _mark_undecided(cascade: Cascade, reason: str) -> Cascade:
 
     splits = tuple(replace(split, children=tuple(map(updated, split.children))) for split in cascade.splits)
     joins = tuple(replace(join, child=updated(join.child)) for join in cascade.joins)
-    return Cascade(updated(cascade.root), splits, tuple(marked.values()), joins, reason)
+    return Cascade(updated(cascade.root), splits, daughters=tuple(marked.values()), joins=joins, note=reason)

@@ -18,7 +18,10 @@ class CascadeRule(NamedTuple):
 
     @property
     def identity(self) -> list[object]:
-        """The items that this rule adds to a store's checksums. They are part of the store format."""
+        """The items that this rule adds to a store's checksums, which are part of the store format.
+
+        Each changed field gives the item [name, value], or just its name if the value is True.
+        """
         return [name if value is True else [name, value] for name, value in self.changes.items()]
 
     @property

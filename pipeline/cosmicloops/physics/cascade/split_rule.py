@@ -1,10 +1,13 @@
 """The rule for when and where a piece of string splits, as stated in docs/explanation/physics.md.
 
 A *piece* is the bare string of a loop (loops/piece.py). Its *age* is the time since its birth, and its
-`rounding` is the uncertainty in the numbers that define it. The searches report each crossing as a *root*,
+`rounding` estimates the error in the numbers that define it. The searches report each crossing as a *root*,
 which is a row of a table whose columns are defined in search/subdivision.py. A root's h is half its
 separation, and `h_low` is the least h that counts. Crossings are *tied* if their times agree to within a
 tolerance, and they then count as simultaneous.
+
+A piece that is marked `symmetric` is unchanged by the inversion r → −r. Its crossings come in *mirror pairs*,
+whose two members happen at the same time, half the length apart in σ. The searches list one of each pair.
 """
 
 import math
@@ -21,10 +24,15 @@ from cosmicloops.physics.cascade.inheritance import Outlook, outlook_of
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T, X, Y
 
-# The wide tolerance (see `SplitRule`) is at least this large. A floor is needed because noise that only
-# rotates a half or shifts its phase does not show in a piece's `rounding`.
+# the columns of a table of roots that hold the errors of x, y and h
+_X_ERROR = ERROR + X
+_Y_ERROR = ERROR + Y
+_H_ERROR = ERROR + H
+
+# The wide tolerance (see `SplitRule`) is at least this large. A floor is needed because a piece's `rounding`
+# does not reveal an error in its numbers that only rotates a half or shifts its phase.
 _MIN_WIDE_TOLERANCE = 1e-6
-# These two constants say how far noise moves a crossing, as multiples of the piece's `rounding`.
+# These two constants say how far the error in a piece's numbers moves a crossing, as multiples of `rounding`.
 _TYPICAL_SHIFT = 10  # a typical crossing
 _GREATEST_SHIFT = 300  # an ill-conditioned or late crossing
 _GREATEST_SHARE_OF_CUTOFF = 0.01  # No tolerance is more than this share of the cutoff.
@@ -50,15 +58,16 @@ class Child(NamedTuple):
     """A piece that a split will make, given as spans of the parent's σ."""
 
     spans: Spans
-    symmetric: bool
+    symmetric: bool  # whether this child is its own mirror image
     is_image: bool = False  # whether this child is the mirror image of the child before it
 
 
 class SplitPlan(NamedTuple):
     """When and where a piece will split, and the children that the split will make.
 
-    `tied` says whether the plan may depend on the tolerance for ties. It is false only if the split is a
-    single crossing or a single mirror pair, with a separation that is clearly less than half the length.
+    `tied` says whether the plan had to be made by the rules for tied crossings, and so may depend on the
+    tolerance. Those rules are needed for several crossings that are not just one mirror pair. They are also
+    needed for a single crossing or pair whose separation is not clearly less than half the length.
     """
 
     age: float
@@ -83,8 +92,9 @@ class SplitRule:
     """The rule that finds the first split of each piece in the cascade of the loop `first_loop`.
 
     Two crossings at nearly the same time may be simultaneous crossings that rounding has separated. If the
-    first loop has a symmetry, that is likely, so crossings are tied within a *wide* tolerance. Otherwise they
-    are probably close by chance, so a *narrow* tolerance is used, which is 0 for a loop with no rounding.
+    first loop has a symmetry of any kind, that is likely, so crossings are tied within a *wide* tolerance.
+    Otherwise they are probably close by chance, so a *narrow* tolerance is used, which is 0 for a loop with
+    no rounding.
     """
 
     def __init__(self, first_loop: Piece, cutoff: float) -> None:
@@ -104,8 +114,9 @@ class SplitRule:
         earliest crossings.
         """
         verdict, plan = _first_split(piece, self._h_low, self._wide_tolerance)
-        # If the wide tolerance may have affected the plan, but the first loop has no symmetry to justify that
-        # tolerance, try again with the narrow tolerance.
+        # The wide tolerance may have affected the plan by tying crossings. It may also have admitted a
+        # crossing at a negative age, because the search starts one tolerance before the piece's birth. If the
+        # first loop has no symmetry to justify the wide tolerance, try again with the narrow one.
         if plan and (plan.tied or plan.age < 0) and not self._has_twin_crossings:
             narrow_verdict, narrow_plan = _first_split(piece, self._h_low, self._narrow_tolerance)
             if narrow_plan and not narrow_plan.tied:
@@ -119,12 +130,13 @@ class SplitRule:
 
         Such a cascade uses the same `tolerance` for every piece. The optional arguments affect only the
         speed. `likely_lifetime` is an age by which the piece will probably have split or joined. `stretches`
-        are the parts of earlier pieces from which this piece was made, and whose known crossings it may
+        are the portions of earlier pieces from which this piece was made, and whose known crossings it may
         inherit (see inheritance.py).
         """
         # An outlook lists all of the piece's crossings up to the age `outlook.until`.
         outlook = outlook_of(piece, stretches, self._outlooks, self._h_low, self.tolerance, likely_lifetime)
         if outlook:
+            # These infinite limits of doubt say that no root has been missed.
             found = Roots(outlook.table, doubt_h=-math.inf, doubt_t=math.inf)
             earliest = _earliest_among(found, piece, self._h_low, self.tolerance)
             if earliest.roots and _tie_deadline(earliest.roots, self.tolerance) < outlook.until:
@@ -147,13 +159,14 @@ class SplitRule:
         first_time = roots[:, T].min(initial=math.inf)
         roots = roots[roots[:, T] <= first_time + early_window]
         if len(roots) >= _ENOUGH_CROSSINGS:
-            is_symmetric = self._have_many_twins(roots)
+            has_a_symmetry = self._have_many_twins(roots)
         else:
-            is_symmetric = self._has_twin_crossings
-        return self._wide_tolerance if is_symmetric else self._narrow_tolerance
+            has_a_symmetry = self._has_twin_crossings
+        return self._wide_tolerance if has_a_symmetry else self._narrow_tolerance
 
     @cached_property
     def _has_twin_crossings(self) -> bool:
+        """Whether the full list of the first loop's crossings suggests that the loop has a symmetry."""
         return self._have_many_twins(roots_of(self._first_loop, self._h_low).table)
 
     def _have_many_twins(self, roots: np.ndarray) -> bool:
@@ -162,7 +175,7 @@ class SplitRule:
         Any symmetry maps a crossing to a crossing with the same separation.
         """
         separations = (2 * roots[:, H]).tolist()
-        _, labels = _distinct(separations, max(self._narrow_tolerance, _MIN_WIDE_TOLERANCE))
+        _, labels = _distinct(separations, margin=max(self._narrow_tolerance, _MIN_WIDE_TOLERANCE))
         twin_count = sum(count for count in Counter(labels).values() if count > 1)
         return twin_count > _SHARE_WITH_TWINS * len(separations)
 
@@ -172,8 +185,9 @@ def _search_earliest(piece: Piece, h_low: float, tolerance: float, horizon: floa
 
     `horizon` is an age by which those crossings have probably happened. It affects only the speed.
     """
+    # No separation can exceed half the length, so a short enough piece has no crossing that counts.
     if piece.length / 4 < h_low:
-        return Earliest(Verdict.STABLE, [])
+        return Earliest(Verdict.STABLE, roots=[])
     found = roots_of(piece, h_low, lead=tolerance, window=tolerance, horizon=horizon)
     return _earliest_among(found, piece, h_low, tolerance)
 
@@ -182,17 +196,16 @@ def _earliest_among(found: Roots, piece: Piece, h_low: float, tolerance: float) 
     """Return the verdict and the earliest crossings, given the result of a search for roots."""
     table, _, doubt_t = found
     half_length = piece.length / 2
-    roots = [
-        root for root in table.tolist() if min(root[H], half_length - root[H]) + root[ERROR + H] >= h_low
-    ]
+    # Keep each root whose h, measured the shorter way round, reaches `h_low` to within its error.
+    roots = [root for root in table.tolist() if min(root[H], half_length - root[H]) + root[_H_ERROR] >= h_low]
     if not roots and doubt_t == math.inf:
-        return Earliest(Verdict.STABLE, [])
+        return Earliest(Verdict.STABLE, roots=[])
     deadline = _tie_deadline(roots, tolerance)
     # The search may have missed a root at any age from `doubt_t` on. The piece is undecided if a missed root
     # could come first, or be tied with the first.
     if doubt_t <= deadline:
         least_ages = [root[T] - root[T_ERROR] for root in roots]
-        return Earliest(Verdict.UNDECIDED, [], min([doubt_t, *least_ages]))
+        return Earliest(Verdict.UNDECIDED, roots=[], doubt_age=min([doubt_t, *least_ages]))
     return Earliest(Verdict.INTERSECTING, [root for root in roots if root[T] - root[T_ERROR] <= deadline])
 
 
@@ -207,7 +220,7 @@ def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict,
     if not roots:
         return verdict, None
     half_length = piece.length / 2
-    margin = tolerance + 2 * max(map(error_of_ends, roots))
+    margin = tolerance + 2 * max(map(error_of_ends, roots))  # Values of σ this close count as equal.
     # A search may list a crossing a second time, with the separation measured the longer way round.
     shorter_way = [root for root in roots if 2 * root[H] < half_length + margin]
     if shorter_way:
@@ -215,6 +228,7 @@ def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict,
     age = min(root[T] for root in roots)
     chords = [chord_of(root, piece.length) for root in roots]
     if piece.symmetric:
+        # Add the other member of each mirror pair.
         chords += [Chord(start + half_length, separation) for start, separation in chords]
     if len(roots) == 1 and chords[0].separation < half_length - margin:
         return Verdict.INTERSECTING, SplitPlan(age, chords, _untied_children(chords, piece), tied=False)
@@ -224,7 +238,7 @@ def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict,
 
 def chord_of(root: Root, length: float) -> Chord:
     """Return a root as a `Chord`, measured the shorter way round a loop of this length."""
-    start = root[X] - root[H] + root[T]
+    start = root[X] - root[H] + root[T]  # The first end is at u = x − h, and σ = u + t.
     separation = 2 * root[H]
     if separation > length / 2:
         return Chord(start + separation, length - separation)
@@ -233,14 +247,14 @@ def chord_of(root: Root, length: float) -> Chord:
 
 def error_of_ends(root: Root) -> float:
     """Return a bound on the error in σ at either end of a crossing."""
-    return root[ERROR + X] + root[ERROR + Y] + 2 * root[ERROR + H] + root[T_ERROR]
+    return root[_X_ERROR] + root[_Y_ERROR] + 2 * root[_H_ERROR] + root[T_ERROR]
 
 
 def _untied_children(chords: list[Chord], piece: Piece) -> list[Child]:
     """Return the children that one crossing, or one mirror pair of crossings, makes."""
-    remaining_spans = [
-        (start + separation, piece.length / len(chords) - separation) for start, separation in chords
-    ]
+    # The next chord starts a whole length further on if there is only one, and half a length for a pair.
+    spacing = piece.length / len(chords)
+    remaining_spans = [(start + separation, spacing - separation) for start, separation in chords]
     cut_off = [Child([chord], symmetric=False, is_image=index > 0) for index, chord in enumerate(chords)]
     return [*cut_off, Child(remaining_spans, piece.symmetric)]
 
@@ -250,7 +264,7 @@ def _cut_at_tied_crossings(
 ) -> tuple[list[Chord], list[Child]]:
     """Return which of these simultaneous crossings happen, and the children that they make.
 
-    The ends of all the crossings divide the string into numbered stretches. A *part* is a set of stretches
+    The ends of all the crossings divide the string into numbered intervals. A *part* is a set of intervals
     that forms one closed loop, and at first a single part holds them all. The crossings are applied in turn,
     and each happens only if it divides exactly one part. If a crossing would divide two parts, an earlier
     crossing has already put its ends on different loops. If it divides no part, its two ends are already
@@ -261,6 +275,7 @@ def _cut_at_tied_crossings(
     parts = [set(range(len(points)))]
     applied = []
     for index in _precedence(chords, piece.length, margin):
+        # Chord k has the ends 2k and 2k + 1.
         low, high = sorted([point_indices[2 * index], point_indices[2 * index + 1]])
         between = set(range(low, high))
         divided = [part for part in parts if part & between and part - between]
@@ -292,7 +307,7 @@ def _precedence(chords: list[Chord], length: float, margin: float) -> list[int]:
 def _wrapped(sigma: float, period: float, margin: float) -> float:
     """Return σ modulo the period, in a range that starts at −`margin`.
 
-    The offset prevents noise from moving a point at σ = 0 to the far end of the range.
+    The offset prevents a small error from moving a point at σ = 0 to the far end of the range.
     """
     return (sigma + margin) % period - margin
 
@@ -316,18 +331,19 @@ def _distinct(values: list[float], margin: float) -> tuple[list[float], list[int
 def _spans(part: set[int], points: list[float], length: float) -> Spans:
     """Return the start and the length of each contiguous span of σ in a part.
 
-    `part` is a set of stretches, and stretch k runs from `points[k]` to the next point. Neighbouring
-    stretches are merged into one span, as the string is not cut between them.
+    `part` is a set of intervals, and interval k runs from `points[k]` to the next point. Neighbouring
+    intervals are merged into one span, as the string is not cut between them.
     """
     count = len(points)
     spans = []
     for first in sorted(part):
-        if (first - 1) % count not in part:
+        starts_a_span = (first - 1) % count not in part
+        if starts_a_span:
             end = next(k % count for k in range(first, first + count) if k % count not in part)
             spans.append((points[first], (points[end] - points[first]) % length))
     return spans
 
 
 def _is_own_mirror(part: set[int], count: int) -> bool:
-    """Return whether a part is unchanged by a shift halfway round the loop's `count` stretches."""
+    """Return whether a part is unchanged by a shift halfway round the loop's `count` intervals."""
     return count % 2 == 0 and part == {(k + count // 2) % count for k in part}
