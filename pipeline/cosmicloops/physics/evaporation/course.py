@@ -1,8 +1,8 @@
 """Integrating a loop's evaporation from one time step to the next, while watching for crossings.
 
 The independent variable is the *depth*, −ln(mass). A *trend* holds the rates at which the loop's shape
-changes with depth (trend.py). A *moment* is the state of the loop between two steps, and a *stage* is a share
-of the mass lost at which results are recorded.
+changes with depth (trend.py). A *moment* is the state of the loop between two time steps, and a *stage* is a
+share of the mass lost at which results are recorded.
 
 Each step follows the trend at its own midpoint. That trend is extrapolated from the last two moments, as in
 the Adams–Bashforth method, so a step needs only one evaluation of the force. The following step then corrects
@@ -34,7 +34,7 @@ _MIN_STEP = 0.005
 _MAX_STEP = 0.057
 _TOLERANCE = 4e-3
 _MAX_GROWTH = 1.5  # The limit on the step size grows by at most this factor at each step.
-_MAX_EXTRAPOLATION = 2.0  # A trend is extrapolated by at most this many times the last step.
+_MAX_EXTRAPOLATION = 2.0  # A trend is extrapolated over at most this many times the last step's size.
 # A step corrects this share of the previous step's error. A full correction would be less stable.
 _CORRECTED_SHARE = 0.8
 _BISECTIONS = 5  # the number of bisections that locate the first appearance of a crossing
@@ -51,8 +51,8 @@ class CrossingWatch:
     def __init__(self, cutoff: float, segments: int) -> None:
         self._cutoff = cutoff
         self.min_real_separation = max(cutoff, _RESOLVED_SEGMENTS * math.tau / segments)
-        self._to_skip = 0
-        self._last_skip = 0
+        self._to_skip = 0  # how many more calls of `widest` will be skipped
+        self._last_skip = 0  # how many calls were to be skipped after the latest search
 
     def widest(self, loop: NullSteps) -> float:
         """Return the greatest separation of any crossing: 0 if there is none, and NaN if that is not known.
@@ -107,8 +107,8 @@ class RunningTotals(NamedTuple):
 class Moment(NamedTuple):
     """A loop at one moment of its life, and what it does next.
 
-    `trend` is the trend at this moment. `widest_crossing` is the greatest separation of any crossing, which
-    is 0 if there is none and NaN if that is not known.
+    `clocks` holds the running totals up to this moment, and `trend` is the trend here. `widest_crossing` is
+    the greatest separation of any crossing, which is 0 if there is none and NaN if that is not known.
 
     Unless the life ends here, the loop either takes a step along `step_trend`, or splits and sheds the
     daughters in `lost`.
@@ -167,6 +167,7 @@ def moments_of(
             cascade = follow(loop.polygon(scale * clocks.mass), watch.min_real_separation)
             if not cascade.decided:
                 moment = moment._replace(widest_crossing=math.nan)
+            # The heaviest daughter is followed further, and the others are shed.
             largest, *lost = sorted(cascade.daughters, key=lambda each: -each.rest_length)
             if lost:
                 yield moment._replace(lost=tuple(each._without_parents() for each in lost))
@@ -181,7 +182,8 @@ def moments_of(
         remaining_depth = depth_of(next_stage) - clocks.depth
         size = remaining_depth / math.ceil(remaining_depth / max_size)
         middle, step_trend = _trends_for_step(loop, trend, last_step, size)
-        # Estimate the error that Euler's method would make, and adapt the size of later steps.
+        # Estimate the error that Euler's method would make, and adapt the size of later steps. That error
+        # grows as the square of the size. The floor of 1e-30 only prevents a division by zero.
         error = size * rms_difference(loop, trend, middle)
         max_size = min(size * math.sqrt(_TOLERANCE / max(error, 1e-30)), max_size * _MAX_GROWTH)
         max_size = min(max(max_size, _MIN_STEP), _MAX_STEP)
@@ -192,26 +194,27 @@ def moments_of(
             size = _size_to_first_crossing(watch, loop, step_trend, size, segments)
         yield moment._replace(step_trend=step_trend)
         loop = advanced(loop, step_trend, size).refitted(segments)
-        last_step = _Step(trend, middle, size)
+        last_step = _Step(start=trend, middle=middle, size=size)
         trend = trend_of(loop)
-        clocks = _after_step(clocks, last_step.start, trend, size)
+        clocks = _after_step(clocks, before=last_step.start, after=trend, size=size)
 
 
 def _trends_for_step(loop: NullSteps, trend: Trend, last: _Step | None, size: float) -> tuple[Trend, Trend]:
     """Return the estimated trend at the midpoint of the next step, and the trend that the step follows.
 
-    The second is the first plus a correction for the error of the `last` step. If there is no last step, or
-    it was too short to extrapolate from, the midpoint trend is computed directly.
+    The step follows the midpoint trend plus a correction for the error of the `last` step. If there is no
+    last step, or it was too short to extrapolate from, the midpoint trend is computed directly.
     """
     if last is None or size / 2 > _MAX_EXTRAPOLATION * last.size:
         middle = trend_of(advanced(loop, trend, size / 2))
         return middle, middle
-    middle = plus_change(trend, size / 2 / last.size, loop, trend, last.start)
+    # `plus_change` adds `factor` × (`now` − `before`) to its first argument.
+    middle = plus_change(trend, factor=size / 2 / last.size, loop=loop, now=trend, before=last.start)
     # By the trapezium rule, the last step should have followed the mean of the trends at its two ends. That
     # mean exceeds the extrapolated trend by (trend − last.middle) − (trend − last.start)/2.
     share = _CORRECTED_SHARE * last.size / size
-    step_trend = plus_change(middle, share, loop, trend, last.middle)
-    return middle, plus_change(step_trend, -share / 2, loop, trend, last.start)
+    step_trend = plus_change(middle, factor=share, loop=loop, now=trend, before=last.middle)
+    return middle, plus_change(step_trend, factor=-share / 2, loop=loop, now=trend, before=last.start)
 
 
 def _size_to_first_crossing(
@@ -219,23 +222,27 @@ def _size_to_first_crossing(
 ) -> float:
     """Return the size of a step, shortened if need be so that it ends just after a real crossing appears."""
 
-    def crosses_at(depth: float) -> bool:
-        return watch.is_real(advanced(loop, trend, depth).refitted(segments))
+    def crosses_at(trial_size: float) -> bool:
+        return watch.is_real(advanced(loop, trend, trial_size).refitted(segments))
 
     if not crosses_at(size):
         return size
     clear_size = 0.0
     for _ in range(_BISECTIONS):
-        middle = (clear_size + size) / 2
-        if crosses_at(middle):
-            size = middle
+        trial_size = (clear_size + size) / 2
+        if crosses_at(trial_size):
+            size = trial_size
         else:
-            clear_size = middle
+            clear_size = trial_size
     return size
 
 
 def _after_step(clocks: RunningTotals, before: Trend, after: Trend, size: float) -> RunningTotals:
-    """Return the clocks after a step of this size, given the trends at its two ends."""
+    """Return the running totals after a step of this size, given the trends at its two ends.
+
+    In the units of `RunningTotals`, the loop loses mass at the rate Γ, and one period adds Γ/2 to the depth.
+    The loop recoils against the momentum that it radiates, which is `rocket`/Γ for each unit of mass lost.
+    """
     gamma = (before.gamma + after.gamma) / 2
     rocket = (before.rocket + after.rocket) / 2
     return RunningTotals(
@@ -248,7 +255,7 @@ def _after_step(clocks: RunningTotals, before: Trend, after: Trend, size: float)
 
 
 def _after_split(clocks: RunningTotals, largest: Fragment) -> RunningTotals:
-    """Return the clocks after a split, when only the `largest` daughter is followed further."""
+    """Return the running totals after a split, when only the `largest` daughter is followed further."""
     kept_share = largest.rest_length / math.tau
     return clocks._replace(
         depth=clocks.depth - math.log(kept_share),
@@ -259,5 +266,6 @@ def _after_split(clocks: RunningTotals, largest: Fragment) -> RunningTotals:
 
 def _boost_matrix(velocity: np.ndarray) -> np.ndarray:
     """Return the Lorentz matrix that takes a vector from a frame moving at `velocity` to the lab frame."""
-    first_row = np.append(1, velocity) / math.sqrt(1 - velocity @ velocity)
-    return np.vstack([first_row, *seen_from(-velocity, *np.eye(4))])
+    time_row = np.append(1, velocity) / math.sqrt(1 - velocity @ velocity)
+    space_rows = seen_from(-velocity, *np.eye(4))
+    return np.vstack([time_row, *space_rows])

@@ -39,13 +39,13 @@ from cosmicloops.support.progress import Progress
 
 # If any of these three limits is exceeded, a warning says that the resolution is not enough.
 #
-# The energy or momentum that the self-force removes may differ from what is radiated by this share of Γ, in
-# addition to the error in Γ.
+# The energy or momentum that the loop's own gravity removes should equal what is radiated. The two may differ
+# by this share of Γ, plus the error in Γ.
 _MAX_MISMATCH = 0.02
 _MAX_CHANGE_AT_BIRTH = 0.05  # The polygon's Γ may differ from the loop's by this share.
 _MAX_MEAN_BEND = 0.4  # the mean angle of the polygon's corners, in radians
 # A loop is nearly flat if its shortest axis is under this share of its longest. With the default number of
-# segments, such a loop is thinner than one segment is long.
+# segments, the thickness of such a loop is less than the length of one segment.
 _FLAT_AXIS_RATIO = 0.02
 
 if TYPE_CHECKING:
@@ -72,9 +72,9 @@ def caveats_of(
     bend = max(map(_mean_bend, moments))
     if bend > _MAX_MEAN_BEND:
         symptoms.append(f"the polygon bends by {bend:.2f} radians at an average corner")
-    excess = mismatch - columns["gamma_error"] / gamma
-    worst = excess.argmax()
-    if excess[worst] > _MAX_MISMATCH:
+    unexplained_mismatch = mismatch - columns["gamma_error"] / gamma
+    worst = unexplained_mismatch.argmax()
+    if unexplained_mismatch[worst] > _MAX_MISMATCH:
         symptoms.append(
             f"at {stages[worst]:.0%} evaporated, the force and the radiation disagree by "
             f"{mismatch[worst]:.1%}"
@@ -108,10 +108,11 @@ def _mean_bend(moment: Moment) -> float:
     """
     bends = []
     for half in moment.loop.whole():
+        # Two unit tangents at an angle θ are a chord of 2 sin(θ/2) apart.
         chords = lengths(half.tangents - np.roll(half.tangents, 1, axis=0))
         angles = 2 * np.arcsin(np.minimum(1, chords / 2))
-        sizes = half.steps[:, 0]
-        bends.append(np.average(angles, weights=sizes + np.roll(sizes, 1)))
+        segment_lengths = half.steps[:, 0]
+        bends.append(np.average(angles, weights=segment_lengths + np.roll(segment_lengths, 1)))
     return float(max(bends))
 
 
@@ -208,7 +209,7 @@ class Life:
         moment = self._moments[index]
         is_at_moment = math.isclose(moment.clocks.mass, 1 - share, rel_tol=1e-11)
         if index > 0 and before.step_trend and not is_at_moment:
-            # The share falls inside a step, so take just a part of that step.
+            # The share falls inside a time step, and not inside a split, so take just a part of that step.
             loop = advanced(before.loop, before.step_trend, depth_of(share) - before.clocks.depth)
             return loop.polygon(self._scale * (1 - share))
         return moment.loop.polygon(self._scale * moment.clocks.mass)
@@ -277,6 +278,7 @@ def evaporate(
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
     split = true_or_false("split", split)
     display = Progress(shown=true_or_false("progress", progress), unit="per cent")
+    # Progress is counted in whole per cents of the mass. The 1e-9 allows for rounding errors.
     total = math.ceil(100 * to - 1e-9)
 
     def show(evaporated: float) -> None:
@@ -308,12 +310,13 @@ def life_of(
     on_progress(0.0)
     start, original_radiation = first_polygon(loop, segments)
     stages = stages_up_to(to)
-    scale = loop.scale * loop.rest_length / math.tau
+    scale = loop.scale * loop.rest_length / math.tau  # converts the polygon's length of 2π to the user's unit
     moments: list[Moment] = []
     records: list[dict[str, Any]] = []
     for moment in moments_of(start, stages.tolist(), segments, cutoff, split=split, scale=scale):
         moments.append(moment)
-        # A split may skip several stages, which then share one record.
+        # Record the stages that this moment is the first to reach. A split may skip several stages, which
+        # then share one record.
         reached = [stage for stage in stages[len(records) :] if has_reached(moment, stage)]
         if reached:
             records += [record_of(moment)] * len(reached)

@@ -19,7 +19,8 @@ from cosmicloops.loops.polygon_half import Half
 
 _MIN_STEP_SHARE = 0.05  # A step that is shorter than this share of the mean is merged with a neighbour.
 _PARTS = 4  # To round off the corners, each step is divided into this many parts.
-# A corner is a true kink if it bends more than this many times as sharply as its neighbour.
+# When corners are rounded off, one end of a step counts as a *true kink* if it bends more than this many
+# times as sharply as the other end.
 _KINK_RATIO = 3.0
 
 
@@ -43,7 +44,7 @@ class NullSteps(NamedTuple):
     """A polygon at rest, as the null steps of its two halves.
 
     The halves a and b are each closed, with length 2π. If the loop is odd, each half stores only the steps of
-    its first π of length, because the remaining steps are their mirror images.
+    its first π of length, because the remaining steps are their mirror images under r → −r.
     """
 
     a: NullHalf
@@ -61,8 +62,8 @@ class NullSteps(NamedTuple):
     def with_steps(self, a: np.ndarray, b: np.ndarray) -> "NullSteps":
         """Return the loop with new steps, which are given as rows (x, y, z).
 
-        Each new half is adjusted to close exactly and have length 2π, so the steps need only do so
-        approximately.
+        Each new half is adjusted to close exactly and to have length 2π, so the given steps may be slightly
+        off in both respects.
         """
         new_a = self.a._replace(steps=_closed_and_rescaled(a, self.is_odd))
         new_b = self.b._replace(steps=_closed_and_rescaled(b, self.is_odd))
@@ -88,9 +89,8 @@ def null_steps_of(loop: AnyLoop, segments: int) -> NullSteps:
     halves = []
     for half in (_backwards(piece.a), piece.b):
         stored_count = len(half.tangents) // 2 if is_odd else len(half.tangents)
-        halves.append(
-            NullHalf(_closed_and_rescaled(half.steps[:stored_count], is_odd), half.splits[:stored_count])
-        )
+        steps = _closed_and_rescaled(half.steps[:stored_count], is_odd)
+        halves.append(NullHalf(steps, half.splits[:stored_count]))
     return NullSteps(halves[0], halves[1], is_odd).refitted(segments)
 
 
@@ -99,7 +99,10 @@ def _backwards(half: Half) -> Half:
 
     The half a is a function of σ − t, so it must be reversed for its steps to point forward in time.
     """
-    return Half.of(-half.tangents[::-1], np.diff(half.knots)[::-1], np.roll(half.splits[::-1], 1))
+    # A mark in `splits` belongs to the segment that begins at the kink. Reversal makes that the segment on
+    # the other side of the kink, so each mark moves on by one.
+    splits = np.roll(half.splits[::-1], 1)
+    return Half.of(-half.tangents[::-1], lengths=np.diff(half.knots)[::-1], splits=splits)
 
 
 def _with_image(half: NullHalf) -> NullHalf:
@@ -115,6 +118,7 @@ def _closed_and_rescaled(steps: np.ndarray, is_odd: bool) -> np.ndarray:
     starts. An odd loop needs no boost, as the mirror images close its halves.
     """
     if not is_odd:
+        # In the frame that moves at this velocity, the steps sum to zero.
         velocity = steps.sum(axis=0) / lengths(steps).sum()
         steps = np.column_stack(seen_from(velocity, lengths(steps), *steps.T))
     sizes = lengths(steps)
@@ -141,6 +145,7 @@ def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
         # losses[k] is the length that is lost if step k is merged with the next.
         losses = sizes + np.roll(sizes, -1) - lengths(steps + following)
         previous = (shortest - 1) % len(steps)
+        # Steps `first` and `second` are the neighbours that will be merged.
         first = shortest if losses[shortest] < losses[previous] else previous
         second = (first + 1) % len(steps)
         steps = steps.copy()
@@ -148,13 +153,14 @@ def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
         steps[first] += following[first]
         # Merging removes a corner. If that corner is marked in `splits`, move the mark to the other end of
         # the short step.
-        marked = first if first == shortest else (second + 1) % len(steps)
-        splits[marked] |= splits[second]
+        newly_marked = first if first == shortest else (second + 1) % len(steps)
+        splits[newly_marked] |= splits[second]
         steps = np.delete(steps, second, axis=0)
         splits = np.delete(splits, second)
         previous_rows[first] = -1
         previous_rows = np.delete(previous_rows, second)
 
+    # Make up the number of steps by adding one part at a time to the step whose parts are the longest.
     part_counts = np.ones(len(steps), int)
     sizes = lengths(steps)
     for _ in range(count - len(steps)):
@@ -186,7 +192,8 @@ def _rounded_off(half: NullHalf) -> NullHalf:
     )
     # Keep only the part of each rate that is perpendicular to the tangent.
     rates -= tangents * (rates * tangents).sum(axis=1, keepdims=True)
+    # how far the middle of each part is from the middle of its step, as a share of the step
     offsets = (np.arange(_PARTS)[:, None] + 0.5) / _PARTS - 0.5
     part_tangents = tangents[:, None] + offsets * (sizes * rates)[:, None]  # [step, part, axis]
     steps = (sizes[:, None] / _PARTS * part_tangents).reshape(-1, 3)
-    return NullHalf(np.column_stack([lengths(steps), steps]), np.zeros(len(steps), bool))
+    return NullHalf(np.column_stack([lengths(steps), steps]), splits=np.zeros(len(steps), bool))

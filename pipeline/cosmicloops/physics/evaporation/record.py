@@ -28,13 +28,12 @@ RADIATION_PATIENCE = 0.1
 # The sharpest bend is measured over this length of string. The length is fixed, so that the result does not
 # depend on the number of segments.
 _BEND_WIDTH = 0.02 * math.tau
-_POLYGON_ATTEMPTS = (
-    4  # `first_polygon` makes up to this many attempts, each with one segment fewer than the last.
-)
+# `first_polygon` makes up to this many attempts, each with one segment fewer than the last.
+_POLYGON_ATTEMPTS = 4
 
 
 class Column(NamedTuple):
-    """A variable of a life's history. `dim` names its second dimension, after the stage, if it has one."""
+    """A variable of a life's history. Its first dimension is the stage, and `dim` names any second one."""
 
     description: str
     units: str = "1"
@@ -43,22 +42,22 @@ class Column(NamedTuple):
 
 _POWER_UNITS = "G mu^2"
 COLUMNS = {
-    "time": Column("proper time since birth", "L/(G mu), with L the rest length at birth"),
-    "periods": Column("number of periods since birth", "1/(G mu)"),
+    "time": Column("proper time since birth", units="L/(G mu), with L the rest length at birth"),
+    "periods": Column("number of periods since birth", units="1/(G mu)"),
     "mass": Column("rest mass, as a share of that at birth"),
     "radiated": Column("share of the mass at birth that has been radiated"),
     "shed": Column("share of the mass at birth that has been lost in splits"),
-    "gamma": Column("radiated power", _POWER_UNITS),
-    "gamma_error": Column("bound on the error of the polygon's gamma, at 95%", _POWER_UNITS),
-    "spectrum": Column("power in the bin of harmonics", _POWER_UNITS, "n_bin"),
+    "gamma": Column("radiated power", units=_POWER_UNITS),
+    "gamma_error": Column("bound on the error of the polygon's gamma, at 95%", units=_POWER_UNITS),
+    "spectrum": Column("power in the bin of harmonics", units=_POWER_UNITS, dim="n_bin"),
     "energy_mismatch": Column("energy that the force takes from the loop, over gamma, less 1"),
     "momentum_mismatch": Column("size of the momentum that it takes, less the rocket vector, over gamma"),
-    "recoil": Column("velocity in the frame in which the loop was born at rest", "c", "axis"),
-    "angular_momentum": Column("angular momentum over the tension", "rad^2, with L = 2 pi", "axis"),
+    "recoil": Column("velocity in the frame in which the loop was born at rest", units="c", dim="axis"),
+    "angular_momentum": Column("angular momentum over the tension", units="rad^2, with L = 2 pi", dim="axis"),
     "cusps": Column("the polygon's stand-in cusps in a period"),
-    "widest_crossing": Column("greatest separation of a crossing; 0 if none, NaN if undecided", "rad"),
-    "wiggles": Column("share of the mean square tangent that is in the band of harmonics", "1", "band"),
-    "sharpest_bend": Column("greatest angle that a tangent turns within 2% of the length", "rad"),
+    "widest_crossing": Column("greatest separation of a crossing; 0 if none, NaN if undecided", units="rad"),
+    "wiggles": Column("share of the mean square tangent that is in the band of harmonics", dim="band"),
+    "sharpest_bend": Column("greatest angle that a tangent turns within 2% of the length", units="rad"),
 }
 
 
@@ -68,8 +67,8 @@ def record_of(moment: Moment) -> dict[str, Any]:
     clocks = moment.clocks
     trend = moment.trend
     halves = polygon._a, polygon._b
-    power = radiation_of(piece_of(polygon), RADIATION_RTOL, RADIATION_PATIENCE)
-    if not math.isfinite(power.gamma):
+    radiation = radiation_of(piece_of(polygon), RADIATION_RTOL, RADIATION_PATIENCE)
+    if not math.isfinite(radiation.gamma):
         raise InputError(
             f"This loop cannot be evolved past {1 - clocks.mass:.0%} evaporated, as part of it then moves "
             f"at the speed of light. Give another number of segments."
@@ -80,13 +79,16 @@ def record_of(moment: Moment) -> dict[str, Any]:
         "mass": clocks.mass,
         "radiated": max(0.0, 1 - clocks.mass - clocks.shed),
         "shed": clocks.shed,
-        "gamma": power.gamma,
-        "gamma_error": power.gamma_error,
-        "spectrum": power._binned,
-        "energy_mismatch": trend.gamma / power.gamma - 1,
-        "momentum_mismatch": float(lengths(trend.rocket - power.rocket)) / power.gamma,
+        "gamma": radiation.gamma,
+        "gamma_error": radiation.gamma_error,
+        "spectrum": radiation._binned,
+        "energy_mismatch": trend.gamma / radiation.gamma - 1,
+        "momentum_mismatch": float(lengths(trend.rocket - radiation.rocket)) / radiation.gamma,
+        # The first column of `frame` is the loop's four-velocity in its rest frame at birth.
         "recoil": clocks.frame[1:, 0] / clocks.frame[0, 0],
+        # The polygon is kept at the length 2π, and angular momentum grows as the square of the length.
         "angular_momentum": polygon.angular_momentum * clocks.mass**2,
+        # A polygon has no true cusps. cusp_beams.py defines the stand-ins that are counted here.
         "cusps": len(cusp_rows_of(piece_of(polygon)).rows),
         "widest_crossing": moment.widest_crossing,
         "wiggles": np.mean([_wiggles(half) for half in halves], axis=0),
@@ -102,13 +104,16 @@ def _wiggles(half: Half) -> np.ndarray:
     """
     n = np.arange(1, BAND_EDGES[-1])
     jumps = half.tangents - np.roll(half.tangents, 1, axis=0)
+    # Integration by parts gives the Fourier coefficients of the tangent from its jumps, up to a phase.
     series = np.exp(-1j * np.outer(n, half.knots[:-1])) @ jumps / (math.tau * n[:, None])
-    shares = np.add.reduceat(2 * (abs(series) ** 2).sum(axis=1), BAND_EDGES[:-1] - 1)
+    by_harmonic = 2 * (abs(series) ** 2).sum(axis=1)  # The harmonics n and −n contribute equally.
+    shares = np.add.reduceat(by_harmonic, BAND_EDGES[:-1] - 1)  # Harmonic n is at the index n − 1.
     return np.append(shares, 1 - shares.sum())
 
 
 def _sharpest_bend(half: Half) -> float:
     """Return the greatest angle between two tangents of a half that are `_BEND_WIDTH` apart."""
+    # The angle changes only when one of the two tangents passes a corner, so try just after each such place.
     starts = np.concatenate([half.knots, half.knots - _BEND_WIDTH]) + 1e-9
     chord = lengths(half.tangent(starts + _BEND_WIDTH) - half.tangent(starts)).max()
     return 2 * math.asin(min(1.0, chord / 2))
@@ -121,9 +126,9 @@ def first_polygon(loop: AnyLoop, segments: int) -> tuple[NullSteps, Radiation]:
     """
     piece = piece_of(loop)
     velocity_to_rest(piece)  # This raises an error if the loop has no rest frame.
-    power = radiation_of(piece, 2 * RADIATION_RTOL, RADIATION_PATIENCE)
-    if not math.isfinite(power.gamma):
-        raise InputError(f"This loop cannot be evolved. {power.note} Give a loop whose Γ is finite.")
+    radiation = radiation_of(piece, 2 * RADIATION_RTOL, RADIATION_PATIENCE)
+    if not math.isfinite(radiation.gamma):
+        raise InputError(f"This loop cannot be evolved. {radiation.note} Give a loop whose Γ is finite.")
     with warnings.catch_warnings(action="ignore", category=CosmicLoopsWarning):
         # `at_rest` warns if it has to approximate the loop by a fine polygon, but a polygon is wanted here
         # anyway.
@@ -132,7 +137,8 @@ def first_polygon(loop: AnyLoop, segments: int) -> tuple[NullSteps, Radiation]:
     # are then parallel, and the polygon's Γ is infinite. If that happens, try again with one segment fewer.
     for count in range(segments, segments - _POLYGON_ATTEMPTS, -1):
         steps = null_steps_of(at_rest.to_polygon(count), segments)
+        # The loosest tolerance is enough to show whether Γ is finite.
         rough = radiation_of(piece_of(steps.polygon()), MOST_RTOL, RADIATION_PATIENCE)
         if math.isfinite(rough.gamma):
-            return steps, power
+            return steps, radiation
     raise InputError(f"With {segments} segments, this loop's polygon has an infinite Γ. Give more segments.")

@@ -40,9 +40,10 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
-# A line is followed for this many laps of b, starting two laps before the lap that holds the diamonds'
-# corners. Light from any corner reaches any line within those laps.
+# A line is followed for `_LAPS` laps of b, of which `_LAPS_BEFORE` come before the lap that holds the
+# diamonds' corners. Light from any corner reaches any line within those laps.
 _LAPS = 5
+_LAPS_BEFORE = 2
 # The force from the strips near a step is averaged over several points along the step. Those *near strips*
 # are `_NEAR_STRIPS` consecutive strips, starting `_STRIPS_BEFORE` before the step's own strip. With these
 # values, the energy lost is within about 0.3% of Γ at 200 steps.
@@ -65,7 +66,12 @@ _PARALLEL = 1e-18
 # direction that a symmetric loop is likely to have.
 _TILT = np.linalg.qr([[0.61, -0.37, 0.83], [0.29, 0.97, -0.43], [-0.71, 0.19, 0.53]])[0]
 
-# Each ray is stored in four rows. The first two hold its direction, as a complex number.
+# the two columns of the result of `_directions`
+_EXACT = 0
+_NUDGED = 1
+
+# An array of rays has a column for each line, and four rows for each corner j of b, which start at row
+# `_RAY_ROWS` × j. The first two rows hold the ray's direction, as a complex number.
 _REAL = 0
 _IMAGINARY = 1
 _PLACE = 2  # the place on the line at which the ray arrives, counted in steps of b
@@ -120,9 +126,11 @@ class SelfForce:
         """
         steps = np.arange(count)
         shares, weights = _NEAR_RULE
-        near_strips = steps[:, None] - _STRIPS_BEFORE + [0, min(_NEAR_STRIPS, len(self._a))]
+        near_count = min(_NEAR_STRIPS, len(self._a))
+        near_strips = steps[:, None] - _STRIPS_BEFORE + [0, near_count]  # a row (start, stop) for each step
         near = self._changes(steps.repeat(WIDTH), np.tile(shares, count), near_strips)
         at_middles = self.changes_at(steps, np.full(count, 0.5))
+        # The weighted sum replaces the near strips' value at the midpoint with their mean along the step.
         return at_middles + weights @ near.reshape(count, WIDTH, 4)
 
     def changes_at(self, steps: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -131,8 +139,8 @@ class SelfForce:
         `steps` holds indices of steps of a, and `shares` says how far along each step the point lies, from 0
         to 1.
         """
-        groups = math.ceil(len(steps) / WIDTH)
-        all_strips = np.tile([0, len(self._a)], (groups, 1))
+        group_count = math.ceil(len(steps) / WIDTH)
+        all_strips = np.tile([0, len(self._a)], (group_count, 1))
         return self._changes(steps, shares, all_strips)
 
     def _changes(self, steps: np.ndarray, shares: np.ndarray, strips: np.ndarray) -> np.ndarray:
@@ -142,6 +150,7 @@ class SelfForce:
         the stop of that group's range of strips.
         """
         points = self._sheet.a_corners[steps] + shares[:, None] * self._a[steps]
+        # `groups` is indexed by [group, component, lane]. Repeated points fill any spare lanes of the last.
         groups = np.resize(points, (len(strips), WIDTH, 4)).transpose(0, 2, 1).copy()
         # The kernel is called separately for each group, because Ctrl-C takes effect only between calls.
         transformations = np.array(
@@ -153,7 +162,7 @@ class SelfForce:
         r = self._a[steps, 1:]
         t_change = (boost * r).sum(axis=1)
         r_change = boost * t + np.cross(rotation, r)
-        return np.column_stack([t_change, r_change @ _TILT.T])
+        return np.column_stack([t_change, r_change @ _TILT.T])  # The transpose undoes the tilt.
 
 
 def _near_rule() -> tuple[np.ndarray, np.ndarray]:
@@ -163,27 +172,34 @@ def _near_rule() -> tuple[np.ndarray, np.ndarray]:
     variable that crowds the nodes towards the end of the step, because the force diverges just before a kink.
     """
     nodes, weights = np.polynomial.legendre.leggauss(WIDTH - 1)
-    roots = (nodes + 1) / 2
-    return np.append(1 - roots**2, 0.5), np.append(weights * roots, -1.0)
+    root_distances = (nodes + 1) / 2  # the square root of each node's distance from the end of the step
+    # The last node is the midpoint, which has the weight −1.
+    return np.append(1 - root_distances**2, 0.5), np.append(weights * root_distances, -1.0)
 
 
 _NEAR_RULE = _near_rule()
 
 
 def _directions(half: np.ndarray) -> np.ndarray:
-    """Return two complex numbers for each step: its true direction, and that direction moved by `_NUDGE`."""
-    true = (half[:, 1] + 1j * half[:, 2]) / (half[:, 0] + half[:, 3])
-    return np.column_stack([true, true + _NUDGE * (1 + abs(true) ** 2)])
+    """Return two complex numbers for each step: its exact direction, and that direction moved by `_NUDGE`."""
+    t, x, y, z = half.T
+    exact = (x + 1j * y) / (t + z)
+    # The projection magnifies a small angle in proportion to 1 + |w|², where w is the direction.
+    return np.column_stack([exact, exact + _NUDGE * (1 + abs(exact) ** 2)])
 
 
 @entry
 def _aligned_zeros(count: int) -> np.ndarray:
+    """Return `count` aligned rows of `WIDTH` zeros. Python cannot call `new_rows` directly."""
     return new_rows(count)
 
 
 @entry
 def _planes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return the unit bivector of each diamond's plane, as three boost and three rotation components."""
+    """Return the unit bivector of each diamond's plane, as three boost and three rotation components.
+
+    The result is indexed by [step of a, step of b, component]. p and q are the unit tangents of those steps.
+    """
     planes = np.zeros((len(a), len(b), 6))
     for i in range(len(a)):
         px = a[i, 1] / a[i, 0]
@@ -210,6 +226,7 @@ def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np
     """
     result = np.empty((2, 3, WIDTH))
     count = len(sheet.b_sides)
+    # `before` and `after` hold the rays from the corners at the start and at the end of the current strip.
     before = new_rows(_RAY_ROWS * (count + 1))
     after = new_rows(_RAY_ROWS * (count + 1))
     missed = np.empty(count + 1, np.int64)
@@ -218,9 +235,10 @@ def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np
         i = strip % len(sheet.a_sides)
         if i == 0 or strip == strips[0]:
             # Normally the previous strip has already found the rays from the corners at the start of this
-            # strip. Here it has not, so find them from a rough guess.
+            # strip. Here it has not, so find them from a rough guess. They go into `after`, which the swap
+            # below turns into `before`.
             for j in range(count + 1):
-                store(before, _RAY_ROWS * j + _PLACE, spread(2 * count + j))
+                store(before, _RAY_ROWS * j + _PLACE, spread(_LAPS_BEFORE * count + j))
                 store(before, _RAY_ROWS * j + _SHIFT, spread(0.0))
             _find_rays(sheet, points, i, before, after, missed)
             for j in range(count + 1):
@@ -230,6 +248,7 @@ def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np
         strip_boost, strip_rotation = _sum_over_strip(sheet, points, i, before, after)
         boost = boost + strip_boost
         rotation = rotation + strip_rotation
+    # A diamond's boost and rotation are 4Gμ times the real and imaginary parts of its logarithm.
     for axis in range(3):
         store(result[0], axis, 4 * xyz(boost)[axis])
         store(result[1], axis, 4 * xyz(rotation)[axis])
@@ -243,7 +262,7 @@ class _Offset(NamedTuple):
     r: Vectors
 
 
-class _Ray(NamedTuple):
+class _StepEnd(NamedTuple):
     """The displacement from a corner to the end of one step of each line, together with that step.
 
     `interval` is the squared spacetime interval of the displacement, which is negative until light from the
@@ -273,13 +292,14 @@ def _find_rays(
     count = len(sheet.b_sides)
     a_t = load(points, 0) - corner[0]
     a_r = vectors(load(points, 1) - corner[1], load(points, 2) - corner[2], load(points, 3) - corner[3])
+    # The first `_LAG` corners have no ray that far back from which to guess, so they get a full search.
     shift = spread(0.0)
     for j in range(_LAG):
-        earlier = load(before, _RAY_ROWS * j + _PLACE)
-        _search_ray(path, _offset(sheet, a_t, a_r, j), earlier + shift, before, rays, j)
+        previous_place = load(before, _RAY_ROWS * j + _PLACE)
+        _search_ray(path, _offset(sheet, a_t, a_r, j), previous_place + shift, before, rays, j)
         shift = load(rays, _RAY_ROWS * j + _SHIFT)
-    # To avoid a branch, every j is written to `missed`. The next j overwrites it unless the guess was wrong,
-    # which increments `misses`.
+    # To avoid a branch, every j is written to `missed[misses]`. Only a wrong guess increments `misses`, so
+    # the next j overwrites the entry of a right guess.
     misses = 0
     for j in range(_LAG, count + 1):
         guess = load(before, _RAY_ROWS * j + _PLACE) + load(rays, _RAY_ROWS * (j - _LAG) + _SHIFT)
@@ -304,7 +324,7 @@ def _offset(sheet: _Sheet, a_t: Lanes, a_r: Vectors, j: int) -> _Offset:
 
     The corner is at corner j of b, and (`a_t`, `a_r`) is the part of the displacement that lies along a.
     """
-    k = 2 * len(sheet.b_sides) - 1 + j
+    k = _LAPS_BEFORE * len(sheet.b_sides) - 1 + j  # the step of the path that ends at corner j
     return _Offset(a_t - sheet.path[k, 0], a_r - read(sheet.path, k, 1))
 
 
@@ -315,15 +335,15 @@ def _step_at(path: np.ndarray, place: Lanes) -> Lanes:
 
 
 @inline
-def _ray_to(path: np.ndarray, offset: _Offset, step: Lanes) -> _Ray:
-    row = load_columns(path, step)
+def _step_end(path: np.ndarray, offset: _Offset, step: Lanes) -> _StepEnd:
+    row = load_columns(path, step)  # the step's end point (t, x, y, z), and then the step itself
     t = offset.t + row[0]
     r = offset.r + vectors(row[1], row[2], row[3])
     step_r = vectors(row[5], row[6], row[7])
     step_t = row[4]
-    interval = t * abs(t) - dot(r, r)
+    interval = t * abs(t) - dot(r, r)  # With t|t| for t², the interval is negative in the corner's past too.
     interval_growth = 2 * (t * step_t - dot(r, step_r))
-    return _Ray(t, r, step_t, step_r, interval, interval_growth)
+    return _StepEnd(t, r, step_t, step_r, interval, interval_growth)
 
 
 @inline
@@ -335,9 +355,9 @@ def _guess_ray(
     Return whether the guess was wrong in any lane.
     """
     step = _step_at(path, guess)
-    ray = _ray_to(path, offset, step)
-    _store_ray(ray, step, _MAX_GUESS_MOVE, before, rays, j)
-    arrives = (ray.interval >= 0) & (ray.interval < ray.interval_growth)
+    end = _step_end(path, offset, step)
+    _store_ray(end, step, _MAX_GUESS_MOVE, before, rays, j)
+    arrives = (end.interval >= 0) & (end.interval < end.interval_growth)
     return bits(~arrives) != 0
 
 
@@ -350,37 +370,39 @@ def _search_ray(
     last = spread(len(path) - 1.0)
     step = _step_at(path, guess)
     while True:
-        ray = _ray_to(path, offset, step)
-        is_early = (ray.interval < 0) & (step < last)
-        is_late = (ray.interval > ray.interval_growth) & (step > first) & ~(ray.interval < 0)
+        end = _step_end(path, offset, step)
+        # The step is early if it ends before the light arrives, and late if it starts after the arrival.
+        is_early = (end.interval < 0) & (step < last)
+        is_late = (end.interval > end.interval_growth) & (step > first) & ~(end.interval < 0)
         if not bits(is_early | is_late):
             break
         first = where(is_late, first, where(is_early, step + 1, step))
         last = where(is_early, last, where(is_late, step - 1, step))
-        place = step + 1 - _remaining_share(ray, _MAX_GUESS_MOVE)
+        place = step + 1 - _remaining_share(end, _MAX_GUESS_MOVE)
         step = smaller(larger(floor(place), first), last)
-    _store_ray(ray, step, 0.0, before, rays, j)
+    _store_ray(end, step, 0.0, before, rays, j)
 
 
 @inline
-def _remaining_share(ray: _Ray, overshoot: float) -> Lanes:
+def _remaining_share(end: _StepEnd, overshoot: float) -> Lanes:
     """Return the share of the step that is still to go when the light arrives.
 
     The share is found by linear extrapolation, and is clipped to [−`overshoot`, 1 + `overshoot`]. If the
     ratio is 0/0, the lower limit is returned.
     """
     return smaller(
-        larger(ray.interval / abs(ray.interval_growth), spread(-overshoot)), spread(1.0 + overshoot)
+        larger(end.interval / abs(end.interval_growth), spread(-overshoot)), spread(1.0 + overshoot)
     )
 
 
 @inline
 def _store_ray(
-    ray: _Ray, step: Lanes, overshoot: float, before: np.ndarray, rays: np.ndarray, j: int
+    end: _StepEnd, step: Lanes, overshoot: float, before: np.ndarray, rays: np.ndarray, j: int
 ) -> None:
-    remaining = _remaining_share(ray, overshoot)
-    x, y, z = xyz(ray.r - remaining * ray.step_r)
-    scale = 1 / (ray.t - remaining * ray.step_t + z)
+    """Store the ray from corner j, by going back from the end of the step to where the light arrives."""
+    remaining = _remaining_share(end, overshoot)
+    x, y, z = xyz(end.r - remaining * end.step_r)
+    scale = 1 / (end.t - remaining * end.step_t + z)
     place = step + 1 - remaining
     store(rays, _RAY_ROWS * j + _REAL, x * scale)
     store(rays, _RAY_ROWS * j + _IMAGINARY, y * scale)
@@ -411,10 +433,10 @@ def _sum_over_strip(
     `before` and `after` hold the rays from the corners at the start and at the end of that step.
     """
     boost = rotation = vectors(0.0, 0.0, 0.0)
-    p = sheet.a_sides[i, 1]
+    p = sheet.a_sides[i, _NUDGED]
     planes = sheet.planes[i]
     for j in range(len(sheet.b_sides)):
-        q = sheet.b_sides[j, 1]
+        q = sheet.b_sides[j, _NUDGED]
         # The cross-ratio is numerator/denominator. Each of the two has a factor for the side p and a factor
         # for the side q.
         p_real, p_imaginary = _product_of_differences(before, j + 1, p, after, j)
@@ -433,6 +455,8 @@ def _sum_over_strip(
             angle = cmath.phase(ratio)
             if abs(angle) > _WINDING_THRESHOLD:
                 swept = _angle_swept(sheet, points, index, i, j, before, after)
+                # The correction is a multiple of π, and not of 2π, because a line that passes straight
+                # through the diamond takes the mean of two angles that differ by 2π.
                 angle += math.pi * np.rint((swept - angle) / math.pi)
             is_lane = abs(lane_numbers() - index) < 0.5
             log_modulus = 0.5 * math.log(ratio.real**2 + ratio.imag**2)
@@ -467,8 +491,10 @@ def _logarithm(
     )
     square_x = x * x - y * y
     square_y = 2 * x * y
+    # 2 atanh z ≈ z (2 + z² (2/3 + 0.4 z²)), where z = x + iy.
     series_x, series_y = complex_product(square_x, square_y, 2 / 3 + 0.4 * square_x, 0.4 * square_y)
     real, imaginary = complex_product(x, y, 2 + series_x, series_y)
+    # The mask is written as a negation, so that a lane with NaN also counts as inaccurate.
     return real, imaginary, ~(x * x + y * y < _SERIES_LIMIT**2)
 
 
@@ -483,6 +509,8 @@ def _angle_swept(
     the angle that it sweeps between the last two.
     """
     k = _RAY_ROWS * j + _PLACE
+    # Light from corner (i, j) arrives first, and light from (i + 1, j + 1) last. `one` and `other` are the
+    # places at which it arrives from the remaining two corners, which may be in either order.
     one = before[k + _RAY_ROWS, index]
     other = after[k, index]
     early = _angle_between(sheet, points, index, i, j, before[k, index], min(one, other))
@@ -496,12 +524,12 @@ def _angle_between(
 ) -> float:
     """Return the angle that one line sweeps round the plane of diamond (i, j), from `place` to `stop`."""
     angle = 0.0
-    last = _offset_from_plane(sheet, points, index, i, j, place)
+    previous = _offset_from_plane(sheet, points, index, i, j, place)
     while place < stop:
         place = min(stop, math.floor(place) + 1)
         offset = _offset_from_plane(sheet, points, index, i, j, place)
-        swept = cmath.phase(offset * last.conjugate())
-        last = offset
+        swept = cmath.phase(offset * previous.conjugate())
+        previous = offset
         angle += swept if abs(swept) < math.pi - _HEAD_ON_TOLERANCE else 0.0
     return angle
 
@@ -517,12 +545,15 @@ def _offset_from_plane(
     """
     path = sheet.path
     step = min(int(place), len(sheet.path) - 1)
-    corner = 2 * len(sheet.b_sides) - 1 + j
+    corner = _LAPS_BEFORE * len(sheet.b_sides) - 1 + j  # the step of the path that ends at corner j
     remaining = step + 1 - place
+    # Each component is a displacement along a plus one along b. Columns 0 to 3 of `path` hold a step's end
+    # point, and columns 4 to 7 hold the step itself.
     t = points[0, index] - sheet.a_corners[i, 0] + path[step, 0] - remaining * path[step, 4] - path[corner, 0]
     x = points[1, index] - sheet.a_corners[i, 1] + path[step, 1] - remaining * path[step, 5] - path[corner, 1]
     y = points[2, index] - sheet.a_corners[i, 2] + path[step, 2] - remaining * path[step, 6] - path[corner, 2]
     z = points[3, index] - sheet.a_corners[i, 3] + path[step, 3] - remaining * path[step, 7] - path[corner, 3]
-    p = sheet.a_sides[i, 0]
-    q = sheet.b_sides[j, 0].conjugate()
-    return complex((t - z) - complex(x, y) * q - p * complex(x, -y) + p * q * (t + z))
+    p = sheet.a_sides[i, _EXACT]
+    q_conjugate = sheet.b_sides[j, _EXACT].conjugate()
+    # This linear function of (t, x, y, z) is zero along both sides, so only the perpendicular part counts.
+    return complex((t - z) - complex(x, y) * q_conjugate - p * complex(x, -y) + p * q_conjugate * (t + z))

@@ -43,7 +43,7 @@ def trend_of(loop: NullSteps) -> Trend:
     b_changes = SelfForce(b, a).mean_changes(len(loop.b.steps))
     a_total = _total_change(a_changes, loop.is_odd)
     b_total = _total_change(b_changes, loop.is_odd)
-    lost = -(a_total + b_total)
+    lost = -(a_total + b_total)  # the energy and the momentum that the loop loses per unit time
     gamma = lost[0]
     rocket = lost[1:]
     if not (np.isfinite(lost).all() and gamma > 0):
@@ -56,8 +56,10 @@ def trend_of(loop: NullSteps) -> Trend:
     a_rates = 2 / gamma * _rates(loop.a, a_changes, a_total)
     b_rates = 2 / gamma * _rates(loop.b, b_changes, b_total)
     _, extents, axes = np.linalg.svd(np.vstack([a, b])[:, 1:], full_matrices=False)
-    is_flat = extents[2] < _FLAT_EXTENT_RATIO * extents[0]
-    normal = axes[2]
+    greatest_extent, _, least_extent = extents
+    is_flat = least_extent < _FLAT_EXTENT_RATIO * greatest_extent
+    normal = axes[2]  # the direction of the least extent
+    # These slices are views, so the loop below changes `a_rates` and `b_rates`.
     for tangent_rates in (a_rates[:, 1:], b_rates[:, 1:]):
         if is_flat:
             tangent_rates -= np.outer(tangent_rates @ normal, normal)
@@ -84,10 +86,13 @@ def _rates(half: NullHalf, changes: np.ndarray, total: np.ndarray) -> np.ndarray
     closed and keeps the length 2π.
     """
     tangents = half.tangents
-    relative = changes / half.steps[:, :1]
-    growth = relative[:, :1] - tangents @ total[1:, None]
-    spatial_change = relative[:, 1:] - total[1:]
-    return np.column_stack([growth - total[0], spatial_change - tangents * growth])
+    per_unit_length = changes / half.steps[:, :1]
+    # The small boost by `total[1:]` alters both the time and the space components of each step.
+    growth = per_unit_length[:, :1] - tangents @ total[1:, None]
+    spatial_change = per_unit_length[:, 1:] - total[1:]
+    log_length_change = growth - total[0]  # The rescaling is the same for every step.
+    tangent_change = spatial_change - tangents * growth  # Mere growth of a step does not turn its tangent.
+    return np.column_stack([log_length_change, tangent_change])
 
 
 def advanced(loop: NullSteps, trend: Trend, depth: float) -> NullSteps:
@@ -103,9 +108,9 @@ def advanced(loop: NullSteps, trend: Trend, depth: float) -> NullSteps:
 def plus_change(trend: Trend, factor: float, loop: NullSteps, now: Trend, before: Trend) -> Trend:
     """Return `trend` + `factor` × (`now` − `before`), for the rates of the halves a and b.
 
-    The loop was refitted after the trend `before` was computed, so its steps are matched up through
-    `previous_rows`. A step that was merged or divided has no rate in `before`, so its rate in `trend` is left
-    unchanged.
+    Since the trend `before` was computed, some of the loop's steps may have been merged or divided. Each
+    half's `previous_rows` gives the row of each step in `before`, or −1 for a step that was merged or
+    divided. Such a step has no earlier rate, so its rate in `trend` is left unchanged.
     """
     a = np.where(loop.a.previous_rows[:, None] >= 0, now.a - before.a[loop.a.previous_rows], 0.0)
     b = np.where(loop.b.previous_rows[:, None] >= 0, now.b - before.b[loop.b.previous_rows], 0.0)
