@@ -28,6 +28,8 @@ from cosmicloops.search.twin_kinks import has_twins, twins_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number
 
+_H_ERROR = ERROR + H  # the column of a table of roots that holds the error of h
+
 Item = TypeVar("Item")
 
 
@@ -128,7 +130,7 @@ def _mixed_verdicts(
 ) -> np.ndarray:
     """Return the verdicts of a list of loops that may be of different kinds, indexed by [cutoff, loop]."""
     verdicts = np.empty((len(cutoffs), len(loops)), np.int8)
-    polygons = {}
+    polygons = {}  # the polygons that are left until the end, by their index in `loops`
     for index, loop in enumerate(loops):
         piece = piece_of(loop)
         smooth_loop = piece.uncut_loop
@@ -141,11 +143,12 @@ def _mixed_verdicts(
                 ]
         elif method == "grid":
             raise InputError("The grid needs a smooth loop, and this one has kinks. Use the exact method.")
-        # The batched search cannot handle twin kinks, which only rejoining makes (search/twin_kinks.py).
+        # The search of many polygons at once cannot handle twin kinks, which are matching kinks that only
+        # rejoining puts on one loop (search/twin_kinks.py).
         elif isinstance(piece, PolygonPiece) and not (piece.kinks and has_twins(twins_of(piece))):
             polygons[index] = piece  # For speed, the polygons are searched together below.
         else:
-            verdicts[:, index] = [_daughter_verdict(piece, cutoff / 2) for cutoff in cutoffs]
+            verdicts[:, index] = [_daughter_verdict(piece, h_low=cutoff / 2) for cutoff in cutoffs]
     if polygons:
         verdicts[:, list(polygons)] = polygon_verdicts(list(polygons.values()), cutoffs)
     return verdicts
@@ -153,7 +156,7 @@ def _mixed_verdicts(
 
 def _daughter_verdict(piece: Piece, h_low: float) -> Verdict:
     """Return the verdict on a daughter that the batched searches cannot take. `h_low` is half the cutoff."""
-    roots, complete = _roots_above_cutoff(piece, h_low, window=0.0)
+    roots, complete = _roots_above_cutoff(piece, h_low, window=0.0)  # One root is enough for a verdict.
     if len(roots):
         return Verdict.INTERSECTING
     return Verdict.STABLE if complete else Verdict.UNDECIDED
@@ -167,12 +170,15 @@ def _roots_above_cutoff(piece: Piece, h_low: float, window: float) -> tuple[np.n
     """
     # No separation can exceed half the length, so a short enough piece has no crossing that counts.
     if piece.length / 4 < h_low:
-        return np.empty((0, T + 1)), True
+        no_roots = np.empty((0, T + 1))
+        return no_roots, True
+    # The search may have missed a root at any h up to `doubt_h`.
     roots, doubt_h, _ = roots_of(piece, h_low, window=window)
     h = roots[:, H]
-    error = roots[:, ERROR + H]
+    error = roots[:, _H_ERROR]
     is_borderline = np.abs(h - h_low) <= error
     complete = doubt_h < h_low and not is_borderline.any()
+    # A root whose h is beyond a quarter of the length measures its crossing the longer way round.
     reaches_cutoff = (h - error > h_low) & (h - error <= piece.length / 4)
     return roots[reaches_cutoff], bool(complete)
 
@@ -251,18 +257,22 @@ def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
     roots, complete = _roots_above_cutoff(piece, cutoff / 2, window=math.inf)
     length = piece.length
-    # A symmetric piece is its own mirror image, so each root also stands for a second crossing halfway round
-    # the loop.
+    # A symmetric piece is unchanged by the inversion r → −r, so each root also stands for a second crossing
+    # halfway round the loop.
     shifts = [0.0, length / 2] if piece.symmetric else [0.0]
     crossings: list[Crossing] = []
     bisecting: list[Crossing] = []  # the crossings that cut the loop exactly in half
     for root in roots:
         h = min(float(root[H]), length / 4)
         t = loop.birth + float(root[T])
+        # The errors of x, y and h give a generous bound on the errors of the time, the ends and the
+        # separation.
         error = 4 * root[ERROR : ERROR + 3].sum()
         for shift in shifts:
-            middle = float(root[X] + root[T]) + shift
-            crossing = Crossing((middle - h) % length, (middle + h) % length, t, 2 * h)
+            middle = float(root[X] + root[T]) + shift  # the σ midway between the two ends
+            crossing = Crossing(
+                sigma1=(middle - h) % length, sigma2=(middle + h) % length, t=t, separation=2 * h
+            )
             if length / 2 - crossing.separation > error:
                 crossings.append(crossing)
             elif not any(_are_same_crossing(crossing, other, length, error) for other in bisecting):

@@ -1,9 +1,12 @@
 """The strength of each cusp and the width of its beam, in the loop's rest frame.
 
-docs/explanation/bursts.md defines both quantities. The functions work on a loop's *piece*, which is its bare
-string (loops/piece.py). A polygon has no true cusps, so its *stand-in* cusps are used, which are the places
-where a′ and −b′ cross once the polygon's corners are bridged by arcs. The stand-ins are given strengths only
-if the polygon approximates a smooth curve well.
+For a loop of length 2π, the *strength* is (|a″||b″|)^(−1/3). The *width* is 1/(strength × sin ψ), where ψ is
+the angle between a″ and b″. docs/explanation/bursts.md shows how the two fix a burst.
+
+The functions work on a loop's *piece*, which is its bare string (loops/piece.py). A polygon has no true
+cusps, so its *stand-in* cusps are used, which are the places where a′ and −b′ cross once the polygon's
+corners are bridged by arcs. The stand-ins are given strengths only if the polygon approximates a smooth curve
+well.
 """
 
 import math
@@ -19,10 +22,11 @@ from cosmicloops.physics.cusp_search import cusp_rows_of
 from cosmicloops.physics.kinks import angle_between
 
 # As a″ and b″ become parallel, the beam widens until third derivatives limit its width. At the harmonics that
-# LISA observes, the limit is reached when the sine of the angle between a″ and b″ falls to about this value,
-# so smaller sines are raised to it. Doing so lowers the mean width over random angles by 1.6%.
+# LISA observes, the limit is reached when sin ψ falls to about this value, so smaller sines are raised to it.
+# Doing so lowers the mean width over random angles by 1.6%.
 LEAST_SINE = 0.05
-# At large n, n^(4/3) Pₙ tends to this constant times the sum over cusps of strength² × width.
+# With Pₙ the power in the harmonic n, n^(4/3) Pₙ tends at large n to this constant times the sum over cusps
+# of strength² × width.
 SUM_RULE = 6.734
 
 # A corner is *gentle* if it turns by less than this angle. A polygon approximates a smooth curve if most of
@@ -54,7 +58,7 @@ class Beams(NamedTuple):
 
     @property
     def limited_width(self) -> np.ndarray:
-        """The width of each beam, with the sine raised to at least `LEAST_SINE`. Burst rates use this."""
+        """The width of each beam, with sin ψ raised to at least `LEAST_SINE`. Burst rates use this."""
         return np.minimum(self.width, 1 / (LEAST_SINE * self.strength))
 
     @property
@@ -68,10 +72,10 @@ def beams_of(piece: Piece, rows: np.ndarray) -> Beams:
     unknown = np.full(len(rows), np.nan)
     if not is_slower_than_light(piece.velocity):
         doubt = "the loop moves at the speed of light, and has no rest frame"
-        return Beams(unknown, unknown, np.full((len(rows), 3), np.nan), doubt)
+        return Beams(strength=unknown, width=unknown, direction=np.full((len(rows), 3), np.nan), doubt=doubt)
     beams = _rest_frame_beams(piece, rows)
     doubt = _why_polygon_is_unreliable(piece, beams) if isinstance(piece, PolygonPiece) else ""
-    return Beams(unknown, unknown, beams.direction, doubt) if doubt else beams
+    return Beams(strength=unknown, width=unknown, direction=beams.direction, doubt=doubt) if doubt else beams
 
 
 def all_beams_of(piece: Piece) -> Beams:
@@ -90,48 +94,51 @@ def _rest_frame_beams(piece: Piece, rows: np.ndarray) -> Beams:
     factor. The boost therefore divides both curvatures by the square of the factor, and preserves the angle
     between a″ and b″.
     """
-    given_direction = rows[:, 2:5]
+    given_direction = rows[:, 2:5]  # `CuspRows` lists the columns.
     doppler, direction = null_vectors_in_frame(given_direction, piece.velocity)
     a_curvature, b_curvature, sine = rows[:, 5:].T
     # This factor converts a curvature to the rest frame, and to a loop of length 2π.
     to_rest = rest_length_of(piece) / math.tau / doppler**2
     with np.errstate(divide="ignore"):
         strength = (a_curvature * b_curvature * to_rest**2) ** (-1 / 3)
-        return Beams(strength, 1 / (strength * sine), direction)
+        return Beams(strength, width=1 / (strength * sine), direction=direction)
 
 
 def _why_polygon_is_unreliable(piece: PolygonPiece, beams: Beams) -> str:
     """Return the reason why a polygon's stand-in cusps are unreliable, or "" if they are reliable."""
-    if not (_is_gentle(piece.a, -1, piece.velocity) and _is_gentle(piece.b, 1, piece.velocity)):
+    if not (_is_gentle(piece.a, piece.velocity, sign=-1) and _is_gentle(piece.b, piece.velocity, sign=1)):
         return "the polygon has sharp corners, and so does not stand for a smooth curve"
     coarse = replace(piece, a=_coarsened(piece.a), b=_coarsened(piece.b))
-    change = abs(_rest_frame_beams(piece, cusp_rows_of(coarse).rows).total - beams.total)
+    coarse_beams = _rest_frame_beams(piece, cusp_rows_of(coarse).rows)
+    change = abs(coarse_beams.total - beams.total)
+    # The test is written with `not`, so that a change of NaN also counts as too large.
     if not change <= _MAX_CHANGE * max(beams.total, _TYPICAL_TOTAL):
         return "the polygon has too few segments for its cusps to converge"
     return ""
 
 
-def _is_gentle(half: Half, sign: int, velocity: np.ndarray) -> bool:
+def _is_gentle(half: Half, velocity: np.ndarray, sign: int) -> bool:
     """Return whether one half of a polygon has mostly gentle corners in the rest frame.
 
-    `sign` is −1 for the half a and 1 for b. Only the polygon's original corners count, and not the kinks that
-    splits have made. A half with no original corner is straight, and does not count as gentle.
+    `sign` is −1 for the half a and 1 for b, because −a′ and b′ are the directions that point forward in time.
+    Only the polygon's original corners count, and not the kinks that splits have made. A half with no
+    original corner is straight, and does not count as gentle.
     """
     doppler, directions = null_vectors_in_frame(sign * half.tangents, velocity)
-    spans = doppler * half.lengths
+    rest_lengths = doppler * half.lengths
     angles = angle_between(directions, np.roll(directions, 1, axis=0))[~half.splits]
-    adjacent_lengths = (spans + np.roll(spans, 1))[~half.splits]
-    is_small = angles < _GENTLE_ANGLE
-    has_enough_length = adjacent_lengths @ is_small > _GENTLE_LENGTH_SHARE * adjacent_lengths.sum()
-    has_enough_turning = angles @ is_small > _GENTLE_TURNING_SHARE * angles.sum()
+    adjacent_lengths = (rest_lengths + np.roll(rest_lengths, 1))[~half.splits]
+    is_gentle = angles < _GENTLE_ANGLE
+    has_enough_length = adjacent_lengths @ is_gentle > _GENTLE_LENGTH_SHARE * adjacent_lengths.sum()
+    has_enough_turning = angles @ is_gentle > _GENTLE_TURNING_SHARE * angles.sum()
     return bool(has_enough_length and has_enough_turning)
 
 
 def _coarsened(half: Half) -> Half:
-    """Return the half with every other segment dropped, but keep the segments beside a split's kink."""
+    """Return the half with every other segment dropped, except those beside a kink that a split made."""
     is_kept = (np.arange(len(half.tangents)) % 2 == 0) | half.splits | np.roll(half.splits, -1)
     # Each tangent represents the middle of its segment, so the length of a dropped segment is divided equally
     # between its two neighbours.
     dropped = np.where(is_kept, 0, half.lengths)
-    spans = half.lengths + (np.roll(dropped, 1) + np.roll(dropped, -1)) / 2
-    return Half.of(half.tangents[is_kept], spans[is_kept], half.splits[is_kept])
+    new_lengths = half.lengths + (np.roll(dropped, 1) + np.roll(dropped, -1)) / 2
+    return Half.of(half.tangents[is_kept], new_lengths[is_kept], half.splits[is_kept])

@@ -1,7 +1,8 @@
 """Finding the cusps of a loop, where a′(u) = −b′(v), as a table of numbers.
 
 The functions work on a loop's *piece*, which is its bare string, either smooth or polygonal (loops/piece.py).
-The *first loop* is the loop from which a daughter descends.
+The *first loop* is the loop from which a daughter descends. A piece's *age* is the time since its birth, and
+u = σ − age and v = σ + age.
 """
 
 import math
@@ -26,8 +27,8 @@ _ARC_ROUNDING = 1e-13
 class CuspRows(NamedTuple):
     """The cusps of a piece, and whether it is proved that there are no others.
 
-    Each cusp has a row of eight numbers: u, the age (the time since the piece's birth), the three components
-    of the cusp's direction, |a″|, |b″|, and the sine of the angle between a″ and b″.
+    Each cusp has a row of eight numbers: u, the age, the three components of the cusp's direction, |a″|,
+    |b″|, and the sine of the angle between a″ and b″.
     """
 
     rows: np.ndarray
@@ -66,9 +67,10 @@ def _smooth_cusp_rows(piece: SmoothPiece) -> CuspRows:
     if not piece.kinks:
         return CuspRows(rows, complete)
     first_loop_u, first_loop_age = rows[:, :2].T
+    # Convert the first loop's u and v to the daughter's own.
     u, margin_a = from_first_loop(piece.a, first_loop_u)
     v, margin_b = from_first_loop(piece.b, first_loop_u + 2 * first_loop_age)
-    margin = np.minimum(margin_a, margin_b)  # how far each cusp is inside the daughter's arcs
+    margin = np.minimum(margin_a, margin_b)  # how far each cusp is inside the arcs; negative if outside
     age = (v - u) % piece.length / 2
     daughter_rows = np.column_stack([u, age, rows[:, 2:]])
     is_at_a_kink = np.abs(margin) <= errors
@@ -80,13 +82,17 @@ def _first_loop_cusp_rows(loop: FourierLoop) -> tuple[np.ndarray, np.ndarray, bo
     """Return a first loop's cusp rows, the error in each cusp's u and v, and whether the list is complete."""
     batch = as_batch(loop)
     _, complete, roots = count_cusps(*batch)
-    # The search solves a′(x) + (1 + h) b′(y) = 0, and only the roots with h near 0 are cusps.
+    # The search solves a′(x) + (1 + h) b′(y) = 0, where x is u, y is v and h is a dummy unknown. Only the
+    # roots with h near 0 are cusps. search/subdivision.py defines the columns of `roots`.
     roots = roots[np.abs(roots[:, H]) <= MAX_H]
     # `batch.step` is 2 for an odd loop, and 1 otherwise. Each root of an odd loop also stands for a mirror
     # image of the cusp, at u + π.
     u = np.concatenate([roots[:, X] + mirror * math.pi for mirror in range(batch.step)])
     t = np.tile(roots[:, T], batch.step)
-    errors = np.tile(roots[:, ERROR + X] + roots[:, ERROR + Y], batch.step)
+    x_errors = roots[:, ERROR + X]
+    y_errors = roots[:, ERROR + Y]
+    errors = np.tile(x_errors + y_errors, batch.step)
+    # The series `loop.a` and `loop.b` are those of a′ and b′, so one derivative gives a″ and b″.
     a_second_derivative = fourier_sum(loop.a, u, derivative=1)
     b_second_derivative = fourier_sum(loop.b, u + 2 * t, derivative=1)
     a_curvature, b_curvature = np.linalg.norm([a_second_derivative, b_second_derivative], axis=-1)

@@ -97,7 +97,7 @@ def cusps_of(loop: AnyLoop) -> Findings[Cusp]:
     beams = beams_of(piece, table.rows)
     cusps = []
     for index, row in enumerate(table.rows.tolist()):
-        u, age, x, y, z, a_curvature, b_curvature, _ = row
+        u, age, x, y, z, a_curvature, b_curvature, _sine = row
         cusp = Cusp(
             sigma=(u + age) % piece.length,
             t=loop.birth + age,
@@ -111,7 +111,8 @@ def cusps_of(loop: AnyLoop) -> Findings[Cusp]:
         cusps.append(cusp)
     cusps.sort(key=lambda cusp: (cusp.t, cusp.sigma))
     notes = [] if table.complete else [_NOT_ISOLATED_NOTE]
-    if any(piece.segments):
+    is_polygon = any(piece.segments)
+    if is_polygon:
         notes.append(POLYGON_CUSPS)
     if cusps and beams.doubt:
         notes.append(f"They have no strengths, as {beams.doubt}.")

@@ -4,6 +4,10 @@ A crossing is a *root* (x, y, h) of the crossing equation in docs/explanation/pr
 separation. A *near miss* is a place where two points of the string come so close that rounding could make
 them cross. A loop's `rounding` is the uncertainty in the numbers that define it, and a *piece* is the bare
 string of a loop (loops/piece.py).
+
+A table of near misses has the columns x, y, h and `GAP`, which is the amount by which the crossing equation
+fails there (search/smooth/closest_approaches.py). A search for roots returns `doubt_h` and `doubt_t`, which
+are the greatest h and the least time at which it may have missed a root.
 """
 
 import math
@@ -19,17 +23,22 @@ from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.closest_approaches import GAP, CrossingEquation, levels
 from cosmicloops.search.subdivision import ERROR, H
 
-# A root is robust if rounding moves its h by at most this fraction of h, and by at most this fraction of the
-# radius of curvature.
+_H_ERROR = ERROR + H  # the column of a table of roots that holds the error of h
+
+# A root is robust only if rounding moves its h by at most this fraction of h, and by at most this fraction of
+# the halves' radius of curvature.
 _ROBUST_FRACTION = 0.1
 # If a cutoff is too small to resolve, these cutoffs are tried in turn, to find one to recommend.
 _FALLBACK_CUTOFFS = (1e-4, 1e-3, 1e-2)
+_SLIDING_LEVELS = 3  # Near misses at this many values of h are taken to be one contact that slides.
+_GRAZING_GAP = 1e-6  # Where a search was left in doubt, a gap of at most this counts as a near miss.
 _PERTURB_ADVICE = "Change its shape slightly to get a loop that can be decided."
 
 _PLANE_SAMPLES = 400  # The test for a planar loop samples the tangents at this many places.
 # the least rounding that the test for a planar loop assumes
 _PLANE_TOLERANCE = 1e-12
 _MAX_LATTICE_CELLS = 1000  # One step of a polygon may span up to this many cells of a lattice.
+_LATTICE_TOLERANCE = 1e-4  # A step may miss a whole number of cells by less than this share of a cell.
 _PERTURB_POLYGON_ADVICE = (
     "Change its shape slightly to get a loop that can be decided: use loop.perturbed(seed=0) in Python, or "
     "cosmicloops inspect --perturb 0."
@@ -86,8 +95,8 @@ def _has_robust_root(
     Rounding must move the root only a little, and not as far as the cutoff or any of the near `misses`.
     """
     roots, _ = _search(loop, cutoff)
-    h = np.minimum(roots[:, H], math.pi - roots[:, H])
-    jacobians = equation.at(roots)[:, 1:]
+    h = np.minimum(roots[:, H], math.pi - roots[:, H])  # measured the shorter way round
+    jacobians = equation.at(roots)[:, 1:]  # the derivatives along x, y and h
     # how far each root's h moves for a unit error in the crossing equation
     sensitivity = np.linalg.norm(np.linalg.inv(jacobians)[:, :, H], axis=1)
     allowed_shift = np.minimum(h - cutoff / 2, _ROBUST_FRACTION * np.minimum(h, 1 / equation.curvature))
@@ -95,7 +104,8 @@ def _has_robust_root(
     # distance to the nearest near miss.
     to_nearest_miss = np.abs(h[:, None] - misses[:, H]).min(axis=1)
     allowed_shift = np.minimum(allowed_shift, to_nearest_miss / 2)
-    return bool((sensitivity * equation.tolerance(h, loop.rounding) <= allowed_shift).any())
+    possible_shift = sensitivity * equation.tolerance(h, loop.rounding)
+    return bool((possible_shift <= allowed_shift).any())
 
 
 def _global_cause(
@@ -106,6 +116,7 @@ def _global_cause(
     nonconstant_halves = [half for half in (loop.a, loop.b) if sizes(half).max() > negligible]
     if not nonconstant_halves:
         return "The loop is a single point that moves at the speed of light. Give a′ and b′ some harmonics."
+    # If every harmonic is a multiple of one number, the loop goes round the same curve that many times.
     windings = math.gcd(*(find_pattern(half, negligible).first for half in nonconstant_halves))
     if windings > 1:
         return (
@@ -116,6 +127,7 @@ def _global_cause(
     # Near misses are sought at a few fixed values of h, the levels. An isolated crossing falls between the
     # levels, so near misses at many levels reveal a whole curve of crossings.
     levels_with_misses = np.count_nonzero(np.isin(levels(cutoff), misses[:, H]))
+    # A unit tangent whose Fourier vectors all lie in one plane stays on a circle of the unit sphere.
     halves_are_circles = all(find_normal(half, negligible) is not None for half in (loop.a, loop.b))
     if halves_are_circles and levels_with_misses >= len(levels(cutoff)) - 1:
         return _describe_one_one_loop(loop, is_planar)
@@ -131,7 +143,7 @@ def _global_cause(
         return (
             f"The whole loop is at rest at one instant, and half a period later it {fate}. {_PERTURB_ADVICE}"
         )
-    if levels_with_misses >= 3:
+    if levels_with_misses >= _SLIDING_LEVELS:
         return (
             "The string meets itself at a point that slides along it for a stretch of time, as it does "
             f"where a loop with a mirror symmetry passes through the mirror. {_PERTURB_ADVICE}"
@@ -141,6 +153,8 @@ def _global_cause(
 
 def _describe_one_one_loop(loop: FourierLoop, is_planar: bool) -> str:
     """Return the message for a 1/1 loop, whose halves each have only the first harmonic."""
+    # The cross product of a harmonic's cosine and sine vectors is the axis about which the tangent turns. So
+    # the second test asks whether a′ and b′ turn the same way.
     if not is_planar:
         shape = "a 1/1 loop, which in its rest frame collapses to a double line"
     elif np.cross(*loop.a[0]) @ np.cross(*loop.b[0]) > 0:
@@ -162,10 +176,11 @@ def _folds_in_half(equation: CrossingEquation, negligible: float) -> bool:
     # Adding the same amount to x and y moves along the string at a fixed time. Three arbitrary amounts are
     # tried.
     shifts = np.outer([0.7, 1.9, 2.9], [1, 1, 0, 0])
-    return any(
-        np.abs(equation.at(row + shifts)[:, 0]).max() <= 10 * negligible
-        for row in table[table[:, GAP] <= negligible]
-    )
+    for meeting in table[table[:, GAP] <= negligible]:
+        residuals = equation.at(meeting + shifts)[:, 0]
+        if np.abs(residuals).max() <= 10 * negligible:
+            return True
+    return False
 
 
 def _local_cause(
@@ -184,7 +199,7 @@ def _local_cause(
                     f"The cutoff {cutoff:g} is too small to resolve: beside a cusp, points so close along "
                     f"the string meet to within the precision of the arithmetic. Use {larger:g} or more."
                 )
-    roots_at_cutoff = roots[np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H]]
+    roots_at_cutoff = roots[np.abs(roots[:, H] - cutoff / 2) <= roots[:, _H_ERROR]]
     misses_at_cutoff = misses[misses[:, H] == cutoff / 2]
     at_cutoff = np.vstack([roots_at_cutoff[:, :3], misses_at_cutoff[:, :3]])  # rows of x, y and h
     if len(at_cutoff):
@@ -193,8 +208,9 @@ def _local_cause(
             f"{cutoff:g}, so it may or may not count. Raise or lower the cutoff a little."
         )
     if not len(misses) and cutoff / 2 <= doubt_h < math.inf:
+        # No level has a near miss, so look for one at the h where the search was left in doubt.
         table = equation.approaches(np.array([doubt_h]))
-        misses = table[table[:, GAP] <= 1e-6]
+        misses = table[table[:, GAP] <= _GRAZING_GAP]
     if len(misses):
         return (
             f"The string grazes itself {_describe_location(misses[0])} too closely to tell whether it passes "
@@ -211,6 +227,7 @@ def _local_cause(
 def _describe_location(point: np.ndarray) -> str:
     """Return a phrase that gives the time and both values of σ for a row that begins with x, y and h."""
     x, y, h = point[:3]
+    # The period is π, so a time that rounds to π is reported as 0.
     t = round((y - x) % math.tau / 2, 6)
     if t >= round(math.pi, 6):
         t = 0.0
@@ -224,16 +241,16 @@ def why_undecided(loop: AnyLoop, cutoff: float) -> str:
     if smooth_loop:
         return _describe_degeneracy(smooth_loop, cutoff)
     roots, doubt_h, doubt_t = roots_of(piece, cutoff / 2)
-    if doubt_h < cutoff / 2 and (np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H]).any():
+    if doubt_h < cutoff / 2 and (np.abs(roots[:, H] - cutoff / 2) <= roots[:, _H_ERROR]).any():
         return "A crossing's separation equals the cutoff, to within rounding. Change the cutoff slightly."
     is_unsplit_polygon = any(piece.segments) and not piece.kinks
     advice = _PERTURB_POLYGON_ADVICE if is_unsplit_polygon else _PERTURB_ADVICE
     places = (np.arange(_PLANE_SAMPLES) + 0.5) * piece.length / _PLANE_SAMPLES
-    a, b = piece.tangents(places, places)
+    a_prime, b_prime = piece.tangents(places, places)
     # Subtract the mean of each half's tangents, which is only the loop's overall motion.
-    tangents = np.vstack([a - a.mean(axis=0), b - b.mean(axis=0)])
-    longest, _, shortest = np.linalg.svd(tangents, compute_uv=False)
-    if shortest <= 10 * max(piece.rounding, _PLANE_TOLERANCE) * longest:
+    tangents = np.vstack([a_prime - a_prime.mean(axis=0), b_prime - b_prime.mean(axis=0)])
+    greatest_extent, _, least_extent = np.linalg.svd(tangents, compute_uv=False)
+    if least_extent <= 10 * max(piece.rounding, _PLANE_TOLERANCE) * greatest_extent:
         return f"The loop lies in a plane, so it meets itself along whole curves and not at points. {advice}"
     if is_unsplit_polygon and _is_on_a_lattice(piece):
         return (
@@ -254,6 +271,7 @@ def _is_on_a_lattice(piece: Piece) -> bool:
     """Return whether every component of every step is a whole multiple of the least nonzero component."""
     steps = [np.diff(half, axis=0) for half in piece.displacements(*piece.corners())]
     components = np.abs(np.vstack(steps))
+    # A component that is too small to be one cell counts as zero.
     spacing = components[components > components.max() / _MAX_LATTICE_CELLS].min()
     cells = components / spacing
-    return bool(np.abs(cells - cells.round()).max() < 1e-4)
+    return bool(np.abs(cells - cells.round()).max() < _LATTICE_TOLERANCE)

@@ -67,6 +67,7 @@ def find_kinks(loop: AnyLoop) -> list[Kink]:
     """
     piece = piece_of(loop)
     kinks = []
+    # A boost acts on the directions that point forward in time, which are −a′ and b′.
     for half, sign, jumps in zip("ab", (-1, 1), piece.jumps(), strict=True):
         angles = angle_between(jumps.before, jumps.after)
         rest_angles = np.full(len(angles), np.nan)
@@ -74,9 +75,12 @@ def find_kinks(loop: AnyLoop) -> list[Kink]:
             _, before = null_vectors_in_frame(sign * jumps.before, piece.velocity)
             _, after = null_vectors_in_frame(sign * jumps.after, piece.velocity)
             rest_angles = angle_between(before, after)
-        is_kink = jumps.is_split | (angles > 2 * piece.rounding + EXACT)
+        # Rounding errors in the two tangents could make an angle this large between collinear segments.
+        negligible_angle = 2 * piece.rounding + EXACT
+        is_kink = jumps.is_split | (angles > negligible_angle)
         columns = (each[is_kink].tolist() for each in (jumps.places, angles, rest_angles, jumps.is_split))
-        kinks += [Kink(half, *values) for values in zip(*columns, strict=True)]
+        for place, angle, rest_angle, from_split in zip(*columns, strict=True):
+            kinks.append(Kink(half, place, angle, rest_angle, from_split))
     return kinks
 
 

@@ -22,5 +22,6 @@ def check_grid(points: float, cutoff: float) -> None:
         raise InputError(
             f"grid_points: give an even number from {MIN_GRID_POINTS} to {MAX_GRID_POINTS}, not {points:g}"
         )
+    # A step of the grid is 2π/points, so the cutoff must exceed half a step.
     if cutoff * points <= math.pi:
         raise InputError(f"cutoffs: {cutoff:g} rounds to no step of the grid; raise it, or raise grid_points")
