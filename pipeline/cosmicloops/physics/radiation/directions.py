@@ -30,13 +30,17 @@ def _strata() -> np.ndarray:
     Every harmonic up to 16 is a stratum by itself. There are then four strata in each octave up to 2¹⁰, two
     in each octave up to 2²², and one in each octave up to 2⁴⁶.
     """
-    octaves = [np.arange(16, 40) / 4, np.arange(20, 44) / 2, np.arange(22, 47)]
-    return np.concatenate([np.arange(1, 17), np.floor(2 ** np.concatenate(octaves)) + 1])
+    quarter_octaves = np.arange(4 * 4, 4 * 10) / 4
+    half_octaves = np.arange(2 * 10, 2 * 22) / 2
+    whole_octaves = np.arange(22, 47)
+    exponents = np.concatenate([quarter_octaves, half_octaves, whole_octaves])
+    # An edge is the lowest harmonic of a stratum, so it is the first whole number above 2 ** exponent.
+    return np.concatenate([np.arange(1, 17), np.floor(2**exponents) + 1])
 
 
 _STRATA = _strata()
-_STARTS = _STRATA[:-1].copy()
-_WIDTHS = np.diff(_STRATA)
+_STARTS = _STRATA[:-1].copy()  # the lowest harmonic of each stratum
+_SIZES = np.diff(_STRATA)  # the number of harmonics in each stratum
 _GROUPS = len(_STARTS) // WIDTH  # The strata are taken in groups of eight, one in each lane.
 _MIN_GROUPS = 3  # The sum always includes at least this many groups.
 # The sum ends by Russian roulette. Whenever a group adds less than `_SMALL_SHARE` of the total, the sum
@@ -51,10 +55,10 @@ TOP_GROUPS = 2
 class Source(NamedTuple):
     """A loop in its rest frame, in the form that the kernels need.
 
-    `a` and `b` tabulate the null vectors of the two halves. A smooth stretch of string is split until it
-    turns by at most `resolution` times its angle from the viewing direction. The loop radiates only in
-    harmonics that are multiples of `stride`. If `sums_all_strata` is set, the sum over harmonics never stops
-    early.
+    `a` and `b` tabulate the null vectors (1, −a′) and (1, b′) on short *stretches* of the two halves (see
+    null_tangents.py). A smooth stretch is split until it turns by at most `resolution` times its angle from
+    the viewing direction. The loop radiates only in harmonics that are multiples of `stride`. If
+    `sums_all_strata` is set, the sum over harmonics never stops early.
     """
 
     a: Track
@@ -78,7 +82,10 @@ class _Draw(NamedTuple):
 
 @inline
 def _power(a: ViewWorkspace, a_rows: int, b: ViewWorkspace, b_rows: int, n: Lanes) -> Lanes:
-    """Return dPₙ/dΩ for eight harmonics, from the views of the two halves in one direction."""
+    """Return dPₙ/dΩ for eight harmonics, from the views of the two halves in one direction.
+
+    Each view is held in a workspace, and `a_rows` and `b_rows` are the numbers of rows that are filled.
+    """
     a_plus, a_minus = helicities(a, a_rows, n)
     b_plus, b_minus = helicities(b, b_rows, n)
     return 4 * math.pi * n * n * (a_plus * b_minus + a_minus * b_plus)
@@ -115,7 +122,7 @@ def power_in_harmonics(
         a_rows, angles[index, 0] = compute_view(source.a, frame, source.resolution, a)
         b_rows, angles[index, 1] = compute_view(source.b, frame, source.resolution, b)
         store(powers, index, _power(a, a_rows, b, b_rows, load(harmonics, 0)))
-        work += _work(a, a_rows + b_rows, 1)
+        work += _work(a, a_rows + b_rows, 1)  # The eight harmonics make one group.
     return powers, angles, work
 
 
@@ -131,7 +138,8 @@ def _summed_power(
 ) -> tuple[float, int]:
     """Return an estimate of dP/dΩ in one direction, and the number of groups of strata that were summed.
 
-    The power of each stratum, times the direction's weight, is also added to its bin in `binned`.
+    The power of each stratum, times the direction's weight, is also added to `binned`, whose entries are
+    described in `total_power`.
     """
     total = 0.0
     survival_probability = 1.0
@@ -139,8 +147,9 @@ def _summed_power(
     for group in range(_GROUPS):
         # Steps of the golden ratio spread the strata's offsets evenly, using only one random number.
         offsets = modulo(draw.offset + GOLDEN * (WIDTH * group + lane_numbers()), 1.0)
-        n = source.stride * (load(_STARTS, group) + floor(offsets * load(_WIDTHS, group)))
-        powers = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / survival_probability
+        # Only multiples of `stride` radiate, so the strata divide the range of n / stride.
+        n = source.stride * (load(_STARTS, group) + floor(offsets * load(_SIZES, group)))
+        powers = _power(a, a_rows, b, b_rows, n) * load(_SIZES, group) / survival_probability
         group_power = 0.0
         for k in range(WIDTH):
             while bin_index + 1 < _BINS and BIN_EDGES[bin_index + 1] <= lane(n, k):
@@ -149,7 +158,8 @@ def _summed_power(
             group_power += lane(powers, k)
         total += group_power
         if group >= _GROUPS - TOP_GROUPS:
-            binned[_BINS + group - (_GROUPS - TOP_GROUPS)] += draw.weight * group_power
+            top_group = group - (_GROUPS - TOP_GROUPS)
+            binned[_BINS + top_group] += draw.weight * group_power
         if group + 1 >= _MIN_GROUPS and group_power < _SMALL_SHARE * total and not source.sums_all_strata:
             survival_probability *= _SURVIVAL
             if draw.roulette >= survival_probability:

@@ -1,9 +1,9 @@
 """The Fourier integrals of one half of a loop, seen from one direction, for all harmonics up to a limit.
 
 waveform.py combines the integrals of the halves a and b into the strain. The half is cut into *panels*, which
-are intervals so short that a polynomial reproduces the half's null vector to machine precision. Each panel
-gets enough Gauss–Legendre nodes to resolve the highest harmonic. A single non-uniform Fourier transform then
-sums over the nodes for every harmonic at once.
+are intervals so short that a polynomial reproduces the half's null vector, (1, −a′) or (1, b′), to machine
+precision. Each panel gets enough Gauss–Legendre nodes to resolve the highest harmonic of the radiation. A
+single non-uniform Fourier transform then sums over the nodes for every harmonic at once.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import legendre
 
-_ORDER = 16
+_ORDER = 16  # the number of nodes in one set
+# The nodes lie in [−1, 1], which is the range of each panel's own coordinate.
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
 # This matrix converts values at the nodes to the coefficients of a Legendre series.
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))
@@ -50,15 +51,20 @@ def harmonics_of_half(
     components of p perpendicular to k, indexed by [component, panel, node]. `spans` holds the lengths of the
     panels, and n runs from 1 to `highest`.
     """
-    scale = spans[:, None] / 2 / (spans / 2 @ phase_rate @ _WEIGHTS)
-    scaled_rate = scale * phase_rate
-    start_phases = np.cumsum(scaled_rate @ _WEIGHTS) - scaled_rate @ _WEIGHTS
+    half_spans = spans / 2  # These convert each panel's own coordinate, from −1 to 1, to u.
+    period = half_spans @ phase_rate @ _WEIGHTS  # ∫ phase_rate du over the whole half
+    scale = half_spans[:, None] / period
+    scaled_rate = scale * phase_rate  # the derivative of x by the panel's own coordinate
+    phase_advances = scaled_rate @ _WEIGHTS
+    start_phases = np.cumsum(phase_advances) - phase_advances
     # `phase` and `values` are Legendre series on each panel, so they can be evaluated at finer nodes.
     phase = legendre.legint(scaled_rate @ _TO_LEGENDRE.T, lbnd=-1, axis=-1)
     values = scale * transverse @ _TO_LEGENDRE.T
+    # Harmonic n has the phase 2πnx in radians, and a panel's own coordinate spans a range of 2.
+    max_radians = 2 * np.pi * highest * 2 * scaled_rate.max(axis=1)
     x_parts = []
     term_parts = []
-    for panels, nodes, weights in _finer_nodes(2 * np.pi * highest * 2 * scaled_rate.max(axis=1)):
+    for panels, nodes, weights in _finer_nodes(max_radians):
         x = start_phases[panels, None] + phase[panels] @ legendre.legvander(nodes, _ORDER).T
         terms = values[:, panels] @ legendre.legvander(nodes, _ORDER - 1).T * weights
         x_parts.append(x.ravel())
@@ -66,17 +72,19 @@ def harmonics_of_half(
     return _nonuniform_transform(np.concatenate(x_parts), np.concatenate(term_parts, axis=1), highest)
 
 
-def _finer_nodes(phases: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _finer_nodes(max_radians: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield the indices, nodes and weights for each group of panels that need equally fine division.
 
-    `phases` holds an upper bound on how far the phase of the highest harmonic advances over each panel, in
-    radians. A panel is halved repeatedly until each part spans at most `_MAX_PHASE`.
+    `max_radians` holds an upper bound on how far the phase of the highest harmonic advances over each
+    panel. A panel is halved repeatedly until each part spans at most `_MAX_PHASE`.
     """
-    halvings = np.ceil(np.log2(np.maximum(phases / _MAX_PHASE, 1))).astype(int)
-    for each in np.unique(halvings):
-        count = 2**each
-        nodes = (2 * np.arange(count)[:, None] + 1 + _NODES) / count - 1
-        yield np.flatnonzero(halvings == each), nodes.ravel(), np.tile(_WEIGHTS / count, count)
+    parts_needed = np.maximum(max_radians / _MAX_PHASE, 1)
+    halvings = np.ceil(np.log2(parts_needed)).astype(int)
+    for level in np.unique(halvings):
+        parts = 2**level
+        # Divide [−1, 1] into equal parts, and shrink one set of nodes into each part.
+        nodes = (2 * np.arange(parts)[:, None] + 1 + _NODES) / parts - 1
+        yield np.flatnonzero(halvings == level), nodes.ravel(), np.tile(_WEIGHTS / parts, parts)
 
 
 def _nonuniform_transform(x: np.ndarray, terms: np.ndarray, highest: int) -> np.ndarray:
@@ -92,9 +100,12 @@ def _nonuniform_transform(x: np.ndarray, terms: np.ndarray, highest: int) -> np.
     n = np.arange(1, highest + 1)
     total = np.zeros((len(terms), highest), complex)
     factor = np.ones(highest, complex)
-    for power in range(_TAYLOR_TERMS):
-        binned = [np.bincount(bins, row, points) for row in terms]
+    # Each pass adds the Taylor term (2πin · offset / points)^degree / degree!. The powers of `offset`
+    # build up in `terms`, and the rest in `factor`.
+    for degree in range(_TAYLOR_TERMS):
+        binned = [np.bincount(bins, weights=row, minlength=points) for row in terms]
+        # The FFT has exp(−2πinx), so take its conjugate.
         total += factor * np.fft.rfft(binned)[:, n].conj()
         terms = terms * offset
-        factor *= 2j * np.pi * n / (points * (power + 1))
+        factor *= 2j * np.pi * n / (points * (degree + 1))
     return total

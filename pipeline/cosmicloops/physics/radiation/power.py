@@ -44,9 +44,9 @@ _ATOL_FACTOR = 1e-7  # The absolute error allowed in Pₙ is never less than thi
 _MAX_GAMMA_FOR_ATOL = 500.0
 _WIDEST_FEATURE = 0.3  # the angular size of the widest feature on the sky, in radians
 
-# These are the relative errors to expect in a small cell of the sky. The first two apply to the sum over all
-# harmonics, whose error comes mostly from sampling n. That error is larger for a polygon, whose Pₙ vary less
-# smoothly with n.
+# The *noise* is the relative error to expect in a small cell of the sky. The first two values apply to the
+# sum over all harmonics, whose error comes mostly from sampling n. That error is larger for a polygon, whose
+# Pₙ vary less smoothly with n.
 _POLYGON_NOISE = 0.055
 _SMOOTH_NOISE = 0.045
 _HARMONIC_NOISE = 0.03  # for a single Pₙ
@@ -125,10 +125,11 @@ class Radiation:
             raise InputError(
                 f"n has {len(distinct):,} harmonics; the limit is {_MOST_HARMONICS:,} at a time."
             )
-        source = _source(self._piece, self._rtol / 3)
+        source = _source(self._piece, self._rtol / 3)  # The string is divided more finely than it is for Γ.
         powers = np.zeros(len(distinct))
         missed: list[tuple[float, float]] = []  # the relative error and the n of each Pₙ that misses rtol
         radiating = np.flatnonzero(distinct % source.stride == 0)
+        # The kernels handle `WIDTH` harmonics at once, so each group of that many shares one integration.
         for first in range(0, len(radiating), WIDTH):
             group = radiating[first : first + WIDTH]
             atol = _ATOL_FACTOR * min(self.gamma, _MAX_GAMMA_FOR_ATOL) / distinct[group] ** 2
@@ -142,11 +143,10 @@ class Radiation:
         if missed:
             error, harmonic = max(missed)
             message = (
-                f"{len(missed)} of these Pₙ missed rtol in the time allowed. The worst is n = {harmonic:.0f}"
+                f"{len(missed)} of these Pₙ missed rtol in the time allowed. "
+                f"The worst is n = {harmonic:.0f}, with an error of {100 * error:.2g}%."
             )
-            warnings.warn(
-                f"{message}, with an error of {100 * error:.2g}%.", CosmicLoopsWarning, stacklevel=2
-            )
+            warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
         return powers[inverse].reshape(harmonics.shape)
 
 
@@ -188,7 +188,7 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
 
     `patience` multiplies the usual limit on the work.
     """
-    # A piece has an `original` if it was made as the mirror image of that other piece.
+    # If the piece was made by mirroring another (r → −r), `original` is that other piece.
     if piece.original:
         return mirrored_radiation(radiation_of(piece.original, rtol, patience), piece)
     if not is_slower_than_light(piece.velocity):
@@ -197,14 +197,14 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     approaches = approaches_of(source)
     if approaches.coincide(piece.rounding):
         return _non_finite_radiation(math.inf, _DIVERGES, piece, rtol)
-    is_smooth = any(piece.harmonics)
+    is_smooth = any(piece.harmonics)  # The halves of a polygon have no harmonics.
     curve_rtol = _CURVE_SHARE * rtol if is_smooth else 0.0
     # First test cheaply against the least possible Γ, and then against a rough estimate of this loop's Γ. A
     # wiggly polygon has many nearly parallel segments by chance, but their power is small compared with its
     # large Γ.
-    has_narrow_beams = approaches.may_hide_power(rtol) and approaches.may_hide_power(
-        rtol, _rough_gamma(source)
-    )
+    has_narrow_beams = approaches.may_hide_power(rtol)
+    if has_narrow_beams:
+        has_narrow_beams = approaches.may_hide_power(rtol, gamma=_rough_gamma(source))
     sky = SkyIntegrator(
         partial(_sample_total, source._replace(sums_all_strata=has_narrow_beams)),
         partial(_allowed_total_errors, rtol - curve_rtol),
@@ -214,15 +214,16 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
         is_even=piece.symmetric,
     )
     integral = sky.integrate()
+    # The extras are the power in each bin, and then in each of the highest groups of harmonics.
     binned, top_groups = np.split(integral.extras, [-TOP_GROUPS])
+    # The integrated quantities are Γ and then the three components of the momentum.
     gamma = float(integral.values[0])
     unsummed = power_beyond(*top_groups) if has_narrow_beams else 0.0
     other_errors = curve_rtol * gamma + unsummed
     error = float(integral.errors[0] + other_errors)
-    # The integrated quantities are Γ and then the three components of the momentum.
     rocket = integral.values[1:]
     rocket_error = float(np.linalg.norm(integral.errors[1:]) + other_errors)
-    if piece.symmetric:  # A symmetric loop sends as much power along −k as along k.
+    if piece.symmetric:  # A loop that is its own mirror image radiates equally in opposite directions.
         rocket = np.zeros(3)
         rocket_error = 0.0
     if error <= rtol * gamma:
@@ -231,7 +232,16 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
         note = _NEARLY_DIVERGES
     else:
         note = f"Γ has an error of {100 * error / gamma:.2g}%: rtol could not be reached in the time allowed."
-    return Radiation(gamma, error, rocket, rocket_error, note, binned, piece, rtol)
+    return Radiation(
+        gamma=gamma,
+        gamma_error=error,
+        rocket=rocket,
+        rocket_error=rocket_error,
+        note=note,
+        _binned=binned,
+        _piece=piece,
+        _rtol=rtol,
+    )
 
 
 def mirrored_radiation(power: Radiation, image: Piece) -> Radiation:
@@ -239,6 +249,7 @@ def mirrored_radiation(power: Radiation, image: Piece) -> Radiation:
 
     Γ and the spectrum are the same, and the rocket vector is reversed.
     """
+    # Subtracting from zero keeps a zero component as 0, where a plain minus sign would make it −0.
     return replace(power, rocket=0.0 - power.rocket, _piece=image)
 
 
@@ -253,7 +264,16 @@ def _rough_gamma(source: Source) -> float:
 def _non_finite_radiation(gamma: float, note: str, piece: Piece, rtol: float) -> Radiation:
     """Return a `Radiation` for a piece whose Γ is infinite or NaN. All its other numbers are NaN."""
     unknown = np.full(len(BIN_EDGES), np.nan)
-    return Radiation(gamma, math.nan, unknown[:3], math.nan, note, unknown, piece, rtol)
+    return Radiation(
+        gamma=gamma,
+        gamma_error=math.nan,
+        rocket=unknown[:3],
+        rocket_error=math.nan,
+        note=note,
+        _binned=unknown,
+        _piece=piece,
+        _rtol=rtol,
+    )
 
 
 def power_over_sky(power: Radiation, directions: np.ndarray, repeats: int) -> np.ndarray:
@@ -266,7 +286,9 @@ def power_over_sky(power: Radiation, directions: np.ndarray, repeats: int) -> np
     # Stratify the random numbers: each repeat of a direction draws from a different part of [0, 1).
     strata = np.arange(count)[:, None] % repeats
     uniforms = (np.random.default_rng(0).random((count, 2)) + strata) / repeats
-    totals, *_ = total_power(_source(power._piece, MOST_RTOL), repeated, uniforms, np.zeros(count))
+    source = _source(power._piece, MOST_RTOL)
+    weights = np.zeros(count)  # The weights affect only the binned power, which is not needed here.
+    totals, *_ = total_power(source, repeated, uniforms, weights)
     return totals.reshape(*directions.shape[:-1], repeats).mean(axis=-1)
 
 
@@ -274,13 +296,16 @@ def _source(piece: Piece, rtol: float) -> Source:
     """Return the piece in the form that the kernels need, divided finely enough for this tolerance."""
     if not is_slower_than_light(piece.velocity):
         raise InputError(_NO_REST_FRAME)
+    # Choose the turning angle δ at which the error, `_CURVE_ERROR` × δ⁴, just uses up its share of `rtol`.
     resolution = min(_MAX_TURN, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25)
     stride = 1
     loop = piece.uncut_loop
     if loop:
         # A half that repeats m times radiates only in harmonics that are multiples of m.
-        stride = math.lcm(*(find_pattern(half, 0.0).first for half in (loop.a, loop.b)))
-    return Source(*tracks_of(piece, resolution), resolution, float(stride))
+        repeats = [find_pattern(half, negligible=0.0).first for half in (loop.a, loop.b)]
+        stride = math.lcm(*repeats)
+    a, b = tracks_of(piece, resolution)
+    return Source(a=a, b=b, resolution=resolution, stride=float(stride))
 
 
 def _allowed_harmonic_errors(rtol: float, atol: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -302,12 +327,14 @@ def _sample_total(source: Source, directions: np.ndarray, uniforms: np.ndarray, 
     power varies.
     """
     totals, binned, angles, work = total_power(source, directions, uniforms, areas)
+    # Each direction has two angles, which are its least distances on the sky from −a′ and from b′.
     farther = np.maximum(*angles.T)
     nearer = np.minimum(*angles.T)
     scales = np.minimum(farther, nearer + _WIDEST_FEATURE)
-    noise = _SMOOTH_NOISE if len(source.a.series) else _POLYGON_NOISE
+    is_smooth = len(source.a.series) > 0
+    noise = _SMOOTH_NOISE if is_smooth else _POLYGON_NOISE
     values = np.column_stack([totals, totals[:, None] * directions])
-    return Samples(values, scales, noise, binned, work)
+    return Samples(values=values, scales=scales, noise=noise, extras=binned, work=work)
 
 
 def _sample_harmonics(
@@ -316,11 +343,20 @@ def _sample_harmonics(
     """Return the power that is radiated in these directions, in each of up to eight harmonics.
 
     A curved stretch of string beams harmonic n within an angle n^(−1/3) of its tangents, and a straight
-    segment beams it within n^(−1/2).
+    segment beams it within n^(−1/2). The integrator also passes random numbers and solid angles, which are
+    not needed here.
     """
-    powers, angles, work = power_in_harmonics(source, directions, np.resize(harmonics, WIDTH))
-    exponent = -1 / 3 if len(source.a.series) else -1 / 2
-    width = harmonics.max() ** exponent
+    padded = np.resize(harmonics, WIDTH)  # The kernel takes exactly eight, so repeat some if there are fewer.
+    powers, angles, work = power_in_harmonics(source, directions, padded)
+    is_smooth = len(source.a.series) > 0
+    exponent = -1 / 3 if is_smooth else -1 / 2
+    beam_width = harmonics.max() ** exponent
     nearer = np.minimum(*angles.T)
-    scales = np.maximum(nearer, width)
-    return Samples(powers[:, : len(harmonics)], scales, _HARMONIC_NOISE, np.zeros(()), work)
+    scales = np.maximum(nearer, beam_width)
+    return Samples(
+        values=powers[:, : len(harmonics)],
+        scales=scales,
+        noise=_HARMONIC_NOISE,
+        extras=np.zeros(()),
+        work=work,
+    )

@@ -71,23 +71,26 @@ def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) 
     array([0.2107, 0.1105])
     """
     piece = piece_of(loop)
-    highest = whole_number_in("harmonics", harmonics, 1, MOST_HARMONICS)
+    highest = whole_number_in("harmonics", harmonics, least=1, most=MOST_HARMONICS)
     velocity_to_rest(piece)  # This raises an error if the loop has no rest frame.
     axes = _axes_toward(_rest_direction(loop, direction))
     plus, cross = harmonics_toward(piece, axes, highest)
     samples = _SAMPLES_IN_WAVELENGTH * highest
-    series = np.pad([plus.conj(), cross.conj()], [(0, 0), (1, 0)])  # This puts in a zero for n = 0.
-    in_time = np.fft.irfft(series, samples, norm="forward")
+    # The inverse FFT has the opposite sign in its exponent, so it takes the conjugates. It also needs a term
+    # for n = 0, which the padding sets to zero.
+    series = np.pad([plus.conj(), cross.conj()], [(0, 0), (1, 0)])
+    plus_in_time, cross_in_time = np.fft.irfft(series, samples, norm="forward")
     amplitude = np.hypot(abs(plus), abs(cross))
     variables = {
-        "h_plus": ("t", in_time[0], _attrs("strain in the plus polarisation", _STRAIN_UNITS)),
-        "h_cross": ("t", in_time[1], _attrs("strain in the cross polarisation", _STRAIN_UNITS)),
+        "h_plus": ("t", plus_in_time, _attrs("strain in the plus polarisation", _STRAIN_UNITS)),
+        "h_cross": ("t", cross_in_time, _attrs("strain in the cross polarisation", _STRAIN_UNITS)),
         "h_plus_n": ("n", plus, _attrs("harmonic of h_plus", _STRAIN_UNITS)),
         "h_cross_n": ("n", cross, _attrs("harmonic of h_cross", _STRAIN_UNITS)),
         "amplitude": ("n", amplitude, _attrs("size of both harmonics together", _STRAIN_UNITS)),
     }
+    times = np.arange(samples) * loop.rest_length / (2 * samples)  # The period is half of the rest length.
     coords = {
-        "t": ("t", np.arange(samples) * loop.rest_length / (2 * samples), _attrs("time of arrival", "rad")),
+        "t": ("t", times, _attrs("time of arrival", "rad")),
         "n": ("n", np.arange(1, highest + 1), _attrs("harmonic", "1")),
     }
     attrs = dict(zip(("theta_hat", "phi_hat", "direction"), axes.tolist(), strict=True))
@@ -97,8 +100,8 @@ def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) 
 def harmonics_toward(piece: Piece, axes: np.ndarray, highest: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the harmonics of h₊ and of hₓ. The rows of `axes` are θ̂, φ̂ and the direction."""
     # The half a is a function of σ − t, so its phase has the opposite sign.
-    a = _half_integrals(piece, 0, axes, highest).conj()
-    b = _half_integrals(piece, 1, axes, highest)
+    a = _half_integrals(piece, half=0, axes=axes, highest=highest).conj()
+    b = _half_integrals(piece, half=1, axes=axes, highest=highest)
     a_theta, a_phi = a
     b_theta, b_phi = b
     plus = 2 * (a_theta * b_theta - a_phi * b_phi)
@@ -109,14 +112,19 @@ def harmonics_toward(piece: Piece, axes: np.ndarray, highest: int) -> tuple[np.n
 def _half_integrals(piece: Piece, half: int, axes: np.ndarray, highest: int) -> np.ndarray:
     """Return the Fourier integrals of the θ and φ components of a half's null vector.
 
-    `half` is 0 for a, and 1 for b. The result is indexed by [component, n − 1].
+    `half` is 0 for a, whose null vector is (1, −a′), and 1 for b, whose null vector is (1, b′). The result is
+    indexed by [component, n − 1]. The integrals and their nodes are described in half_harmonics.py.
     """
     nodes, spans = panel_nodes(piece.corners()[half], piece.harmonics[half])
     chunks = np.array_split(nodes.ravel(), 1 + nodes.size // _NODES_AT_ONCE)
-    tangents = np.concatenate([piece.tangents(each, each)[half] for each in chunks]).reshape(*nodes.shape, 3)
-    time, directions = null_vectors_in_frame(tangents if half else -tangents, piece.velocity)
-    along_theta, along_phi, along_k = np.moveaxis(directions @ axes.T, -1, 0)
-    return harmonics_of_half(spans, time * (1 - along_k), time * np.array([along_theta, along_phi]), highest)
+    # `piece.tangents` takes places on both halves and returns both tangents, of which only one is needed.
+    tangent_chunks = [piece.tangents(chunk, chunk)[half] for chunk in chunks]
+    tangents = np.concatenate(tangent_chunks).reshape(*nodes.shape, 3)
+    time, directions = null_vectors_in_frame(-tangents if half == 0 else tangents, piece.velocity)
+    along_theta, along_phi, toward_observer = np.moveaxis(directions @ axes.T, -1, 0)
+    phase_rate = time * (1 - toward_observer)
+    transverse = time * np.array([along_theta, along_phi])
+    return harmonics_of_half(spans, phase_rate, transverse, highest)
 
 
 def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
@@ -125,7 +133,7 @@ def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
     Warn if the user seems to have copied a cusp's direction from the frame in which the loop moves.
     """
     if isinstance(given, Cusp):
-        if not _has_cusp_along(loop, np.array(given.direction), _SAME_CUSP_ANGLE):
+        if not _has_cusp_along(loop, np.array(given.direction), within=_SAME_CUSP_ANGLE):
             raise InputError(
                 "This cusp is not one of this loop's. Take one from find_cusps of the same loop."
             )
@@ -138,9 +146,10 @@ def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
         raise InputError("direction must be three numbers that are not all 0, or one of the loop's cusps.")
     vector /= abs(vector).max()  # Without this, the square of a huge vector could overflow.
     vector /= lengths(vector)
+    # If `vector` was meant for the frame in which the loop moves, `at_rest` is what should have been given.
     _, at_rest = null_vectors_in_frame(vector, loop.velocity)
     differs_between_frames = lengths(at_rest - vector) > _COPIED_DIRECTION_ERROR
-    if differs_between_frames and _has_cusp_along(loop, vector, _COPIED_DIRECTION_ERROR):
+    if differs_between_frames and _has_cusp_along(loop, vector, within=_COPIED_DIRECTION_ERROR):
         warnings.warn(_WRONG_FRAME, CosmicLoopsWarning, stacklevel=3)
     return vector
 
