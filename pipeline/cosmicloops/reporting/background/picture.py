@@ -1,7 +1,8 @@
 """`plot_background`, which draws the spectra h²Ω(f) of one or more gravitational-wave backgrounds.
 
 An *ensemble* is the loops of a sweep that share a harmonic, a cutoff and the values of any parameters. Each
-ensemble has its own background, and in this file the word also means the dataset of that background.
+ensemble has its own background, and in this file the word also means the dataset of that background. The
+*usual model* is the reference in which every loop has Γ = 50 and the spectrum of cusps.
 """
 
 import textwrap
@@ -147,7 +148,8 @@ def labelled_ensembles(given: Any) -> Ensembles:
         varying = [str(dim) for dim in omega.h2_omega.dims[:-2] if omega.sizes[dim] > 1]
         for point, ensemble in each_background(omega):
             point_label = describe_point({dim: point[dim] for dim in varying})
-            ensembles.append((", ".join(filter(None, [name, point_label])), ensemble))
+            label = ", ".join(text for text in (name, point_label) if text)
+            ensembles.append((label, ensemble))
     if not 0 < len(ensembles) <= MOST_CURVES:
         raise InputError(f"There are {len(ensembles)} ensembles to draw. Give from 1 to {MOST_CURVES}.")
     return ensembles
@@ -163,7 +165,7 @@ def draw_background(
     max_tensions = MOST_CURVES if len(ensembles) == 1 else len(_TENSION_LINE_STYLES)
     ensembles = [(label, _select_tensions(ensemble, max_tensions)) for label, ensemble in ensembles]
     _, first = ensembles[0]
-    # `background_ratio` raises an error if the two grids are incompatible.
+    # `background_ratio` raises an error if the tensions or frequencies of two backgrounds cannot be matched.
     ratios = [background_ratio(ensemble, first) for _, ensemble in ensembles]
     if any("frequency" not in each.dims for each in ratios):
         raise InputError("These backgrounds have different frequencies. Find them all for the same ones.")
@@ -193,8 +195,12 @@ def _draw_one(top: Axes, bottom: Axes, ensemble: xr.Dataset) -> None:
         error = curve.get("h2_omega_error")
         colour = COLOURS[index]
         draw_curve(top, curve.h2_omega, error, color=colour, label=tension_label(curve.gmu.item()))
-        draw_curve(top, usual, None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white")
-        draw_curve(bottom, curve.h2_omega / usual, None if error is None else error / usual, color=colour)
+        draw_curve(
+            top, usual, error=None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white"
+        )
+        ratio_error = None if error is None else error / usual
+        draw_curve(bottom, curve.h2_omega / usual, ratio_error, color=colour)
+    # Plotting no points adds only an entry to the legend.
     top.plot([], [], "--", color="0.4", linewidth=0.9, label="usual model")
     bottom.axhline(1, color="0.4", linestyle="--", linewidth=0.9)
     bottom.set_ylabel("ratio to the usual model")
@@ -207,16 +213,17 @@ def _draw_several(top: Axes, bottom: Axes, ensembles: Ensembles, ratios: list[xr
     for (label, ensemble), ratio, colour in zip(ensembles, ratios, COLOURS, strict=False):
         for index, line_style in enumerate(_TENSION_LINE_STYLES[: len(tensions)]):
             curve = ensemble.isel(gmu=index)
-            part = ratio.isel(gmu=index, missing_dims="ignore")
+            # A ratio of backgrounds that each have a single tension may lack the dimension `gmu`.
+            ratio_curve = ratio.isel(gmu=index, missing_dims="ignore")
             draw_curve(top, curve.h2_omega, curve.get("h2_omega_error"), color=colour, linestyle=line_style)
-            draw_curve(bottom, part.ratio, part.ratio_error, color=colour, linestyle=line_style)
+            draw_curve(bottom, ratio_curve.ratio, ratio_curve.ratio_error, color=colour, linestyle=line_style)
         text = label if len(tensions) > 1 else f"{label}, {tension_label(ensemble.gmu.item())}"
-        top.plot([], [], color=colour, label=_wrapped(text, 28))
+        top.plot([], [], color=colour, label=_wrapped(text, width=28))  # an entry for the legend
     if len(tensions) > 1:
         for gmu, line_style in zip(tensions, _TENSION_LINE_STYLES, strict=False):
             top.plot([], [], color="0.55", linestyle=line_style, label=tension_label(gmu))
-    text = _wrapped(f"ratio to {first_label}", 22)
-    bottom.set_ylabel(text, parse_math=_is_maths(text))
+    y_label = _wrapped(f"ratio to {first_label}", width=22)
+    bottom.set_ylabel(y_label, parse_math=_is_maths(y_label))
 
 
 def _wrapped(label: str, width: int) -> str:
@@ -241,13 +248,15 @@ def _finish_axes(top: Axes, bottom: Axes, backgrounds: list[xr.Dataset], observa
     peaks = np.concatenate(
         [ensemble.h2_omega.where(ensemble.h2_omega > 0).max("frequency") for ensemble in backgrounds]
     )
+    # Show the curves down to a thousandth of the weakest peak, and then widen the range for the observations.
     lowest = max(top.get_ylim()[0], np.nanmin(peaks) / 1e3)
     highest = max(np.nanmax(peaks), *(ensemble.h2_omega_usual.max().item() for ensemble in backgrounds))
     heights = draw_observations(top, observations)
-    lowest = min([lowest, *(each / 3 for each in heights)])
+    lowest = min([lowest, *(height / 3 for height in heights)])
     highest = max([highest, *heights])
     headroom = max(8, (highest / lowest) ** 0.12)  # This leaves room for the names of the bands.
     top.set_ylim(lowest, headroom * highest)
+    # `dataLim` bounds what has been drawn, and its `minposx` and `minposy` are the least positive values.
     top.set_xlim(top.dataLim.minposx / 1.5, top.dataLim.xmax * 1.5)
     set_log_scale(top, "x")
     set_log_scale(top, "y")
@@ -266,18 +275,17 @@ def _write_notes(figure: Figure, top: Axes, ensembles: Ensembles) -> None:
     The footnote gives the assumptions that all the ensembles share, and then those specific to each ensemble.
     """
     if len(ensembles) == 1:
-        ensemble = ensembles[0][1]
+        _, ensemble = ensembles[0]
         sample_size = sample_size_of(ensemble)
         count = {} if sample_size is None else {"n_loops": sample_size}
-        top.set_title(
-            textwrap.fill(describe_point({**labels_of(ensemble), **count}), 80), fontsize=10, parse_math=False
-        )
-    notes = [notes_of(ensemble) for _, ensemble in ensembles]
-    shared = [note for note in notes[0] if all(note in each for each in notes)]
+        title = describe_point({**labels_of(ensemble), **count})
+        top.set_title(textwrap.fill(title, width=80), fontsize=10, parse_math=False)
+    notes_by_ensemble = [notes_of(ensemble) for _, ensemble in ensembles]
+    shared = [note for note in notes_by_ensemble[0] if all(note in notes for notes in notes_by_ensemble)]
     paragraphs = [" ".join(shared)]
-    for (label, _), each in zip(ensembles, notes, strict=True):
-        specific = [note for note in each if note not in shared]
+    for (label, _), notes in zip(ensembles, notes_by_ensemble, strict=True):
+        specific = [note for note in notes if note not in shared]
         if specific:
             paragraphs.append(f"{label}: {' '.join(specific)}")
-    text = "\n".join(textwrap.fill(each, 150) for each in paragraphs)
+    text = "\n".join(textwrap.fill(paragraph, width=150) for paragraph in paragraphs)
     write_footnote(figure, text)

@@ -1,8 +1,8 @@
 """The *recipe* of a saved background: the script and the configs needed to reproduce it.
 
-`cl.background` records its arguments as Python source, in the dataset's attribute `repeat`.
+`cl.background` records its arguments as Python code, in the dataset's attribute `repeat`.
 `cl.save_background` turns that record into a script, and adds the configs of any sweep that the background
-was computed from.
+was computed from. Those come from the sweep's attribute `runs`, which lists the runs that made the sweep.
 """
 
 import json
@@ -21,7 +21,7 @@ from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.observables.ensembles import each_background
 from cosmicloops.reporting.recipe import Recipe, non_clashing_name, recipe_of_sweep, with_header
 
-_PLACEHOLDER = "..."  # In a script, this replaces any value that cannot be written as source code.
+_PLACEHOLDER = "..."  # In a script, this replaces any value that cannot be written as code.
 _MAX_ITEMS = 2000  # A longer list or table is replaced by the placeholder.
 _OUTPUT_FOLDER = "repeat-background"  # the folder that the script writes
 _CANNOT_REPEAT = (
@@ -33,8 +33,8 @@ _CANNOT_REPEAT = (
 def record_of_call(source: Any, sweep: xr.Dataset | None, arguments: Mapping[str, Any]) -> str:
     """Return a JSON record of a call to `background`, from which a script can later be written.
 
-    `source` is the call's first argument, `sweep` is its dataset if it is a sweep, and `arguments` holds the
-    other arguments.
+    `source` is the call's first argument, and `arguments` holds the others. If the source is a sweep, then
+    `sweep` is that sweep's dataset.
     """
     argument_code = _arguments_as_code(arguments)
     # Omit arguments that have their default values, so that passing a default explicitly gives the same
@@ -51,7 +51,7 @@ def record_of_call(source: Any, sweep: xr.Dataset | None, arguments: Mapping[str
 
 
 def _defaults_of(name: str) -> list[str]:
-    """Return, as Python source, any values other than None that mean the default for this argument."""
+    """Return, as Python code, any values other than None that mean the default for this argument."""
     defaults: dict[str, list[Any]] = {
         "constant_dof": [False],
         "cosmology": [Cosmology()],
@@ -70,7 +70,8 @@ def recipe_of_background(
     """Return the recipe that reproduces this background: the runs of any sweep, followed by a script.
 
     `grid` holds the background's tensions and frequencies, unless they are the defaults. `observers` holds
-    the arguments about detectors and pulsars that the user gave to `save_background`.
+    the arguments about detectors and pulsars that the user gave to `save_background`. `folder` is where the
+    recipe's files will be written.
     """
     ensembles = [ensemble for _, ensemble in each_background(omega)]
     attrs = ensembles[0].attrs
@@ -89,11 +90,14 @@ def recipe_of_background(
         if record["batches"] < _min_batch_count(runs):
             recipe.notes.append("This background is from only some of the batches that the runs will make.")
     lines = ["import cosmicloops as cl", ""]
-    lines += _call_lines("omega = cl.background", [source], _arguments_as_code(grid) | record["arguments"])
+    keywords = _arguments_as_code(grid) | record["arguments"]
+    lines += _call_lines("omega = cl.background", positional=[source], keywords=keywords)
     if selection:
         lines.append(f"omega = omega.sel({_as_code(selection)})")
     lines += _call_lines(
-        "summary = cl.save_background", ["omega", repr(_OUTPUT_FOLDER)], _arguments_as_code(observers)
+        "summary = cl.save_background",
+        positional=["omega", repr(_OUTPUT_FOLDER)],
+        keywords=_arguments_as_code(observers),
     )
     script = "\n".join([*lines, "print(summary)", ""])
     name = non_clashing_name(folder, "repeat.py")
@@ -112,7 +116,8 @@ def _shared_record(ensembles: list[xr.Dataset]) -> dict[str, Any] | None:
     """Return the record of the one call that all these ensembles came from, or None if there is none."""
     if any(UNTRACED_ASSUMPTIONS in ensemble.attrs.get("caveats", "") for ensemble in ensembles):
         return None
-    # If an ensemble was joined from the results of several calls, its attribute has a line for each call.
+    # If an ensemble was joined from the results of several calls, its attribute has a line for each call. A
+    # missing attribute counts as the JSON "null", which is read as None.
     records = {
         line for ensemble in ensembles for line in ensemble.attrs.get(CALL_ATTRIBUTE, "null").splitlines()
     }
@@ -122,8 +127,8 @@ def _shared_record(ensembles: list[xr.Dataset]) -> dict[str, Any] | None:
 def _selection(omega: xr.Dataset, runs: list[dict[str, Any]]) -> dict[str, Any]:
     """Return the indexers for `.sel` that reduce the background of the whole sweep to `omega`.
 
-    A harmonic, cutoff or parameter is included if `omega` has it as a scalar, or has different values of it
-    from the sweep.
+    The harmonic, the cutoff and each scanned parameter are coordinates of the sweep. A coordinate gets an
+    indexer if it is a scalar in `omega`, or if its values in `omega` differ from those in the sweep.
     """
     sweep_values: dict[str, set[Any]] = {}
     for run in runs:
@@ -131,14 +136,14 @@ def _selection(omega: xr.Dataset, runs: list[dict[str, Any]]) -> dict[str, Any]:
             name: values for name, values in run.get("parameters", {}).items() if isinstance(values, list)
         }
         for name, values in {"harmonic": run["harmonics"], "cutoff": run["cutoffs"], **scanned}.items():
-            # If a parameter's name clashes with a coordinate of the background, it has this prefix.
+            # A parameter's coordinate has this prefix if its plain name would clash with another coordinate.
             label = f"parameter_{name}" if f"parameter_{name}" in omega.coords else name
             sweep_values.setdefault(label, set()).update(values)
     omega_values = {name: omega[name].values for name in sweep_values if name in omega.coords}
     return {
         name: values
         for name, values in omega_values.items()
-        if not values.ndim or set(values) != sweep_values[name]
+        if values.ndim == 0 or set(values) != sweep_values[name]
     }
 
 
@@ -154,7 +159,7 @@ def _min_batch_count(runs: list[dict[str, Any]]) -> int:
 
 
 def _call_lines(start: str, positional: list[Any], keywords: Mapping[str, str]) -> list[str]:
-    """Return the source lines of a function call. If it has keywords, each argument gets its own line.
+    """Return the lines of code for a function call. With keywords, each argument gets its own line.
 
     `start` is the text that precedes the opening bracket.
     """
@@ -169,7 +174,7 @@ def _arguments_as_code(arguments: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _as_code(value: Any) -> str:
-    """Return Python source for a simple value. Any other, such as a function, becomes the placeholder."""
+    """Return Python code for a simple value. Any other, such as a function, becomes the placeholder."""
     if isinstance(value, np.ndarray | np.generic):
         return _as_code(value.tolist()) if value.size <= _MAX_ITEMS else _PLACEHOLDER
     if isinstance(value, str | os.PathLike):

@@ -37,10 +37,11 @@ from cosmicloops.reporting.content import (
 )
 
 _TYPICAL_GMU = 1e-10  # Results are quoted at the background's tension that is nearest to this.
-_MAX_ROWS = 40
-_HEADINGS = {"harmonic": "highest harmonic N"}
+_MAX_ROWS = 40  # A table shows at most this many ensembles.
+_HEADINGS = {"harmonic": "highest harmonic N"}  # Any other dimension is shown under its own name.
 
-Ensembles = list[tuple[Point, xr.Dataset]]  # (labels, dataset) pairs
+# Each ensemble's dataset comes with its *point*, which holds the coordinates that identify the ensemble.
+Ensembles = list[tuple[Point, xr.Dataset]]
 
 
 class BackgroundSummary(NamedTuple):
@@ -80,8 +81,9 @@ def _findings(ensembles: Ensembles, groups: list["_Group"], dims: list[str]) -> 
     """Return the findings of all the ensembles. `dims` names the dimensions that run over the ensembles."""
     columns = [column for group in groups for column in group.columns]
     shown = [columns[index] for index in spaced_indices(len(columns), MAX_OVERVIEW_COLUMNS)]
-    labels = dict.fromkeys(label for column in shown for label in column)
-    rows = [[label, *(column.get(label, "-") for column in shown)] for label in labels]
+    row_labels = dict.fromkeys(label for column in shown for label in column)  # in order, without repeats
+    # The first rows identify the ensembles, with one row for each of `dims`.
+    rows = [[label, *(column.get(label, "-") for column in shown)] for label in row_labels]
     _, first = ensembles[0]
     title = f"At Gμ = {_at_typical_tension(first).gmu.item():.3g}"
     if "harmonic" in labels_of(first) and "harmonic" not in dims:
@@ -96,7 +98,7 @@ def _findings(ensembles: Ensembles, groups: list["_Group"], dims: list[str]) -> 
     return Findings(
         subject=subject,
         size=_describe_size(ensembles),
-        overview=Overview(title, rows[: len(dims)], rows[len(dims) :]),
+        overview=Overview(title, header_rows=rows[: len(dims)], results=rows[len(dims) :]),
         answers=_against_usual_model(ensembles),
         caveats=list(dict.fromkeys(caveats)),
     )
@@ -114,7 +116,7 @@ def _describe_size(ensembles: Ensembles) -> str:
 
 def _against_usual_model(ensembles: Ensembles) -> list[str]:
     """Say how the background compares with the usual model near LISA's typical frequency."""
-    ratios = []
+    ratios = []  # (ratio, error) pairs
     for _, ensemble in ensembles:
         lisa_index = nearest_index(ensemble.frequency.values, BANDS["LISA"].typical)
         nearest = _at_typical_tension(ensemble).isel(frequency=lisa_index)
@@ -139,7 +141,7 @@ def _at_typical_tension(ensemble: xr.Dataset) -> xr.Dataset:
 
 def _ratio_to_usual(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Return the ratio of the background to the usual model's, and the error of that ratio."""
-    mean, error = _with_errors(data, "h2_omega")
+    mean, error = _values_and_errors(data, "h2_omega")
     usual = data.h2_omega_usual.values
     with np.errstate(divide="ignore", invalid="ignore"):
         return mean / usual, error / usual
@@ -148,7 +150,7 @@ def _ratio_to_usual(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 class _Group:
     """A set of ensembles that share their assumptions, and the tables that describe them.
 
-    Each `add_` method appends to `tables`, in which each ensemble has one row, up to `_MAX_ROWS`.
+    Each `add_` method appends to `tables`. A table has a row for each of the first `_MAX_ROWS` ensembles.
     """
 
     def __init__(self, ensembles: Ensembles, dims: list[str], assumptions: dict[str, str]) -> None:
@@ -166,27 +168,29 @@ class _Group:
 
     def text(self) -> str:
         assumptions = [
-            textwrap.fill(f"{name}: {text}", 100, initial_indent="  ", subsequent_indent="    ")
+            textwrap.fill(f"{name}: {text}", width=100, initial_indent="  ", subsequent_indent="    ")
             for name, text in self.assumptions
         ]
-        return "\n\n".join(
-            [*(table.text() for table in self.tables), "\n".join(["Assumptions", *assumptions])]
-        )
+        paragraphs = [table.text() for table in self.tables]
+        paragraphs.append("\n".join(["Assumptions", *assumptions]))
+        return "\n\n".join(paragraphs)
 
     def add_background(self) -> None:
-        """Add tables of h²Ω and of its ratio to the usual model, at a typical frequency in each band."""
+        """Add tables of h²Ω and of its ratio to the usual model, at each observer's typical frequency."""
         frequency = self._first.frequency.values
         band_indices = {nearest_index(frequency, band.typical) for band in BANDS.values()}
-        indices = sorted(band_indices, key=frequency.item)
+        indices = sorted(band_indices, key=frequency.item)  # from the lowest frequency to the highest
 
         def in_each_band(ensemble: xr.Dataset) -> xr.Dataset:
             return _at_typical_tension(ensemble).isel(frequency=indices)
 
-        def ratios(ensemble: xr.Dataset) -> list[str]:
-            return list(map(with_error, *_ratio_to_usual(in_each_band(ensemble))))
+        def ratio_cells(ensemble: xr.Dataset) -> list[str]:
+            ratios, errors = _ratio_to_usual(in_each_band(ensemble))
+            return list(map(with_error, ratios, errors))
 
-        def values(ensemble: xr.Dataset) -> list[str]:
-            return list(map(scientific, *_with_errors(in_each_band(ensemble), "h2_omega")))
+        def value_cells(ensemble: xr.Dataset) -> list[str]:
+            values, errors = _values_and_errors(in_each_band(ensemble), "h2_omega")
+            return list(map(scientific, values, errors))
 
         first = in_each_band(self._first)
         headings = [f"{each:.3g} Hz" for each in first.frequency.values]
@@ -194,10 +198,10 @@ class _Group:
         usual = ", ".join(f"{each:.3g}" for each in first.h2_omega_usual.values)
         note = f"There the usual model has h²Ω = {usual}."
         title = f"The background over that of the usual model, {tension}"
-        self._add_table(
-            Table(title, headings, [], [note]), ratios, "over the usual model, {}", with_count=True
-        )
-        self._add_table(Table(f"The background's own h²Ω, {tension}", headings, []), values, "h²Ω, {}")
+        ratio_table = Table(title, headings, rows=[], notes=[note])
+        self._add_table(ratio_table, ratio_cells, overview_label="over the usual model, {}", with_count=True)
+        value_table = Table(f"The background's own h²Ω, {tension}", headings, rows=[])
+        self._add_table(value_table, value_cells, overview_label="h²Ω, {}")
 
     def add_least_tensions(self, observations: Observations) -> None:
         """Add a table of the least tension that each detector would see.
@@ -211,19 +215,21 @@ class _Group:
             if self._first.sizes["gmu"] < 2 or not covers(self._first, lisa.frequency):
                 return
             detectors = [lisa]
-        methods = [SignalToNoise(self._first, each, observations.threshold) for each in detectors]
+        # A *method* infers a few numbers from a background (see observables/inference.py).
+        methods = [SignalToNoise(self._first, detector, observations.threshold) for detector in detectors]
 
         def cells(ensemble: xr.Dataset) -> list[str]:
-            return [self._least_tension(ensemble, each, observations) for each in methods]
+            return [self._least_tension(ensemble, method, observations) for method in methods]
 
         title = f"The least Gμ that gives SNR {observations.threshold:g} in {detectors[0].years:g} yr"
-        self._add_table(Table(title, [each.name for each in detectors], []), cells, "least Gμ seen by {}")
-        self.assumptions += [(each.name, each.description) for each in detectors]
+        table = Table(title, headings=[detector.name for detector in detectors], rows=[])
+        self._add_table(table, cells, overview_label="least Gμ seen by {}")
+        self.assumptions += [(detector.name, detector.description) for detector in detectors]
 
     def _least_tension(self, ensemble: xr.Dataset, method: SignalToNoise, observations: Observations) -> str:
         """Format the least detectable tension, or a bound on it if it lies outside the computed tensions."""
         detection, caveats = apply_method(ensemble, method)
-        if detection.snr[0] >= observations.threshold:
+        if detection.snr[0] >= observations.threshold:  # Even the lowest tension would be seen.
             return f"under {method.gmu[0]:.3g}"
         if detection.snr.max() < observations.threshold:
             return f"over {method.gmu[-1]:.3g}"
@@ -231,7 +237,8 @@ class _Group:
         if observations.detectors:
             self.warnings += caveats
         is_rough = bool(caveats) and detection.least_gmu.notnull()
-        text = scientific(*map(float, _with_errors(detection, "least_gmu")))
+        least_gmu, error = _values_and_errors(detection, "least_gmu")
+        text = scientific(float(least_gmu), float(error))
         return f"about {text}" if is_rough else text
 
     def add_fit(self, observations: Observations) -> None:
@@ -249,43 +256,44 @@ class _Group:
         def cells(ensemble: xr.Dataset) -> list[str]:
             fit, caveats = apply_method(ensemble, method)
             self.warnings += caveats
-            return [with_error(*map(float, _with_errors(fit, name))) for name in headings]
+            estimates = [_values_and_errors(fit, name) for name in headings]
+            return [with_error(float(value), float(error)) for value, error in estimates]
 
-        table = Table(f"log10 Gμ from {observations.pulsars.name}", list(headings.values()), [])
-        self._add_table(table, cells, "pulsars' log10 Gμ, {}")
+        table = Table(f"log10 Gμ from {observations.pulsars.name}", list(headings.values()), rows=[])
+        self._add_table(table, cells, overview_label="pulsars' log10 Gμ, {}")
         self.assumptions += method.assumptions.items()
 
     def _add_table(
         self,
         template: Table,
         cells: Callable[[xr.Dataset], list[str]],
-        label: str,
+        overview_label: str,
         *,
         with_count: bool = False,
     ) -> None:
         """Fill in a table with a row for each ensemble, append it to `tables`, and extend the overview.
 
         `template` has the table's title, headings and notes, and `cells` returns the values for one ensemble.
-        The overview gets a row for each heading, labelled `label.format(heading)`. If `with_count` is true
-        and the ensembles are samples, the table also gives the number of loops in each.
+        The overview gets a row for each heading, labelled `overview_label.format(heading)`. If `with_count`
+        is true and the ensembles are random samples, the table also gives the number of loops in each.
         """
         with_count = with_count and sample_size_of(self._first) is not None
+        row_labels = [overview_label.format(heading) for heading in template.headings]
         rows = []
         for (point, ensemble), column in zip(self._ensembles, self.columns, strict=True):
             values = cells(ensemble)
-            column.update(zip(map(label.format, template.headings), values, strict=True))
+            column.update(zip(row_labels, values, strict=True))
             count = [f"{sample_size_of(ensemble) or 0:,}"] if with_count else []
             rows.append([*(value_text(point[dim]) for dim in self._dims), *count, *values])
         if self._is_truncated:
             rows.append(["…"] * len(rows[0]))
-        headings = (
-            [*self._dims, "loops", *template.headings] if with_count else [*self._dims, *template.headings]
-        )
+        count_heading = ["loops"] if with_count else []
+        headings = [*self._dims, *count_heading, *template.headings]
         self.tables.append(template._replace(headings=headings, rows=rows, keys=len(self._dims)))
 
 
-def _with_errors(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return a variable's values and their errors, which are 0 if it has none."""
+def _values_and_errors(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a variable's values and their errors. The errors are 0 if the dataset gives none."""
     values = dataset[name].values
     error = dataset.get(f"{name}_error")
     return values, np.zeros_like(values) if error is None else error.values
