@@ -1,4 +1,8 @@
-"""`plot_burst_rate`, which draws the rate of gravitational-wave bursts from cusps."""
+"""`plot_burst_rate`, which draws the rate of gravitational-wave bursts from cusps.
+
+The rate is compared with that of the *cone model* (cosmology/cone.py), in which all loops are alike and each
+cusp radiates evenly into a cone.
+"""
 
 import textwrap
 
@@ -26,7 +30,7 @@ from cosmicloops.support.errors import InputError
 _GRID_DIMS = ("gmu", "frequency", "amplitude")
 _MAX_TENSIONS = 6
 _MAX_FREQUENCIES = 3
-# The rate axis is cut off at this many bursts a year, or at a millionth of the highest rate if that is lower.
+# The rate axis goes no lower than the lesser of this many bursts a year and a millionth of the highest rate.
 _RATE_FLOOR = 1e-4
 _MARGIN = 3.0  # The rate axis extends by this factor above and below the curves.
 
@@ -58,14 +62,14 @@ def plot_burst_rate(rate: xr.Dataset, figure: Figure | None = None) -> Figure:
     >>> cl.plot_burst_rate(rate).savefig("bursts.png")
     """
     rate = _one_ensemble(rate).sortby(list(_GRID_DIMS))
-    gmu_indices = spaced_indices(rate.sizes["gmu"], _MAX_TENSIONS)[::-1]
+    gmu_indices = spaced_indices(rate.sizes["gmu"], _MAX_TENSIONS)[::-1]  # the highest tension first
     frequency_indices = spaced_indices(rate.sizes["frequency"], _MAX_FREQUENCIES)
-    figure = given_or_new_figure(figure, (4.0 + 3.0 * len(frequency_indices), 6.4))
-    panels = figure.subplots(
-        2, len(frequency_indices), sharex=True, sharey="row", squeeze=False, height_ratios=[2.4, 1]
-    )
+    columns = len(frequency_indices)
+    figure = given_or_new_figure(figure, size=(4.0 + 3.0 * columns, 6.4))
+    panels = figure.subplots(2, columns, sharex=True, sharey="row", squeeze=False, height_ratios=[2.4, 1])
     for (top, bottom), index in zip(panels.T, frequency_indices, strict=True):
         _draw_frequency(top, bottom, rate.isel(gmu=gmu_indices, frequency=index))
+    # The panels share their axes, so the scales and limits of the first column apply to all the columns.
     top, bottom = panels[:, 0]
     top.set(ylabel="bursts in a year above the amplitude", yscale="log")
     top.set_ylim(_rate_limits(rate.isel(gmu=gmu_indices, frequency=frequency_indices)))
@@ -73,8 +77,10 @@ def plot_burst_rate(rate: xr.Dataset, figure: Figure | None = None) -> Figure:
     set_log_scale(top, "x")
     set_log_scale(top, "y")
     panels[0, -1].legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
-    figure.suptitle(textwrap.fill(describe_point(labels_of(rate)), 80), fontsize=10, parse_math=False)
-    write_footnote(figure, textwrap.fill(" ".join(notes_of(rate)), 70 + 55 * len(frequency_indices)))
+    title = describe_point(labels_of(rate))
+    figure.suptitle(textwrap.fill(title, width=80), fontsize=10, parse_math=False)
+    footnote = " ".join(notes_of(rate))
+    write_footnote(figure, textwrap.fill(footnote, width=70 + 55 * columns))
     return figure
 
 
@@ -83,7 +89,8 @@ def _one_ensemble(rate: object) -> xr.Dataset:
 
     An ensemble is the loops of a sweep that share a harmonic, a cutoff and the values of any parameters.
     """
-    if not (isinstance(rate, xr.Dataset) and {"per_year", "per_year_cone", *_GRID_DIMS} <= {*rate.variables}):
+    required = {"per_year", "per_year_cone", *_GRID_DIMS}
+    if not (isinstance(rate, xr.Dataset) and required <= set(rate.variables)):
         raise InputError("Give the dataset that burst_rate returns, or a selection from it.")
     ensemble_dims = [str(dim) for dim in rate.per_year.dims if dim not in _GRID_DIMS]
     varying_dims = [dim for dim in ensemble_dims if rate.sizes[dim] > 1]
@@ -115,10 +122,16 @@ def _draw_frequency(top: Axes, bottom: Axes, rate: xr.Dataset) -> None:
         cone = curve.per_year_cone.where(curve.per_year_cone > 0)
         error = curve.get("per_year_error")
         draw_curve(top, curve.per_year, error, color=colour, label=tension_label(curve.gmu.item()))
-        draw_curve(top, cone, None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white")
-        draw_curve(bottom, curve.per_year / cone, None if error is None else error / cone, color=colour)
+        draw_curve(
+            top, cone, error=None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white"
+        )
+        ratio_error = None if error is None else error / cone
+        draw_curve(bottom, curve.per_year / cone, ratio_error, color=colour)
+    # Plotting no points adds only an entry to the legend.
     top.plot([], [], "--", color="0.4", linewidth=0.9, label="cone model")
-    top.axhline(YEAR * rate.frequency.item(), color="0.4", linestyle=":", label="above this, bursts overlap")
+    # Bursts overlap if more than one arrives in each period of the wave. `YEAR` is in seconds.
+    periods_per_year = YEAR * rate.frequency.item()
+    top.axhline(periods_per_year, color="0.4", linestyle=":", label="above this, bursts overlap")
     top.set_title(f"{rate.frequency.item():.3g} Hz", fontsize=10)
     bottom.axhline(1, color="0.4", linestyle="--", linewidth=0.9)
     bottom.set_xlabel("amplitude A, in s^(−1/3)")

@@ -22,10 +22,11 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
 from cosmicloops.support.paths import PathLike
 
+# The colour map has five hues with four shades each. In this order, neighbouring colours differ in hue.
 _PALETTE = [colormaps["tab20b"](index) for index in (0, 8, 16, 4, 12, 2, 9, 18, 5, 14)]
 _MARKED_FRAMES = 3  # An event stays marked for this many frames.
 _DOT_THRESHOLD = 0.01  # A loop that is smaller than this share of the view is drawn as a dot.
-# The view is sized to hold only this share of the string's length. Small loops fly away so fast that keeping
+# The view is sized to hold only this share of the total length. Small loops fly away so fast that keeping
 # them all in view would make the rest too small to see.
 _SHARE_IN_VIEW = 0.75
 _MIN_POINTS = 24  # Even the smallest loop is drawn with this many points.
@@ -68,18 +69,20 @@ def animate_cascade(
     times = _frame_times(cascade, float(until), int(frames))
     colours = _colours(cascade)
     figure = Figure(figsize=(6, 5.6))
-    figure.subplots_adjust(0, 0.03, 1, 0.95)
+    figure.subplots_adjust(left=0, bottom=0.03, right=1, top=0.95)
     ax = figure.add_subplot(projection="3d")
     half_width = 0.0
-    centre = root.position(np.linspace(0, root.length, CURVE_POINTS, endpoint=False), root.birth).mean(axis=0)
+    sigmas = np.linspace(0, root.length, CURVE_POINTS, endpoint=False)
+    centre = root.position(sigmas, root.birth).mean(axis=0)  # the centre of mass at the start
     with recording(figure, path) as writer:
         for frame, t in enumerate(times):
-            shift = (t - root.birth) * root.velocity
+            shift = (t - root.birth) * root.velocity  # how far the centre of mass has moved
             shapes = {loop: _shape(loop, t, root.length) - shift for loop in cascade.loops_at(t)}
             half_width = max(half_width, _view_half_width(shapes, centre))
             ax.clear()
             for loop, shape in shapes.items():
-                if np.ptp(shape, axis=0).max() < 2 * half_width * _DOT_THRESHOLD:
+                extent = np.ptp(shape, axis=0).max()
+                if extent < 2 * half_width * _DOT_THRESHOLD:
                     ax.plot(*shape[:1].T, color=colours[loop], marker=".", markersize=3)
                 else:
                     ax.plot(*shape.T, color=colours[loop], linewidth=1.2)
@@ -103,18 +106,24 @@ def _frame_times(cascade: Cascade, until: float, frames: int) -> np.ndarray:
 
 
 def _colours(cascade: Cascade) -> dict[Fragment, Any]:
-    """Give each loop a colour. The longest child inherits its parent's, and the rest use `_PALETTE`."""
+    """Give each loop a colour.
+
+    The longest child of an event inherits the colour of its parent, or of the longer parent at a join. The
+    other children cycle through `_PALETTE`, leaving out its first colour, which is the first loop's.
+    """
     colours = {cascade.root: _PALETTE[0]}
     for event in cascade.events:
         longest, *others = sorted(event.children, key=lambda child: -child.length)
         colours[longest] = colours[event.parents[0]]
         for child in others:
-            colours[child] = _PALETTE[1 + len(colours) // 2 % (len(_PALETTE) - 1)]
+            # A split at one crossing adds two loops to `colours`, and so moves on by one colour.
+            turn = len(colours) // 2
+            colours[child] = _PALETTE[1 + turn % (len(_PALETTE) - 1)]
     return colours
 
 
 def _shape(loop: Fragment, t: float, root_length: float) -> np.ndarray:
-    """Return points along a loop at time `t`. Their number is proportional to its share of `root_length`."""
+    """Return points along a loop at time `t`. A loop with a larger share of `root_length` gets more."""
     count = max(_MIN_POINTS, int(CURVE_POINTS * loop.length / root_length))
     return loop.position(sigmas_to_draw(loop, t, even_count=count, max_count=4 * count), t)
 
@@ -123,8 +132,11 @@ def _view_half_width(shapes: dict[Fragment, np.ndarray], centre: np.ndarray) -> 
     """Return the half-width of a cube about the centre that holds most of the string."""
     extents = np.array([np.abs(shape - centre).max() for shape in shapes.values()])
     order = np.argsort(extents)
-    cumulative_length = np.cumsum(np.array([loop.length for loop in shapes])[order])
-    return float(extents[order][np.searchsorted(cumulative_length, _SHARE_IN_VIEW * cumulative_length[-1])])
+    lengths = np.array([loop.length for loop in shapes])
+    # Take the loops from the nearest outwards, until they hold enough of the total length.
+    cumulative_length = np.cumsum(lengths[order])
+    last_in_view = np.searchsorted(cumulative_length, _SHARE_IN_VIEW * cumulative_length[-1])
+    return float(extents[order][last_in_view])
 
 
 def _mark_events(ax: Any, events: list[Split | Join], shift: np.ndarray, *, has_joins: bool) -> None:
@@ -139,7 +151,9 @@ def _mark_events(ax: Any, events: list[Split | Join], shift: np.ndarray, *, has_
         event.parents[0].position(event.places[0], event.t) for event in events if isinstance(event, Join)
     ]
     style = {"linestyle": "none", "markersize": 9, "markerfacecolor": "none", "markeredgewidth": 1.5}
-    ax.plot(*(np.reshape(splits, (-1, 3)) - shift).T, marker="o", color=COLOURS[1], label="split", **style)
+    split_points = np.reshape(splits, (-1, 3)) - shift  # Reshaping gives even an empty list three columns.
+    ax.plot(*split_points.T, marker="o", color=COLOURS[1], label="split", **style)
     if has_joins:
-        ax.plot(*(np.reshape(joins, (-1, 3)) - shift).T, marker="s", color=JOIN_COLOUR, label="join", **style)
+        join_points = np.reshape(joins, (-1, 3)) - shift
+        ax.plot(*join_points.T, marker="s", color=JOIN_COLOUR, label="join", **style)
     ax.legend(loc="upper left", frameon=False)

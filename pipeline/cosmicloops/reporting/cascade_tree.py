@@ -46,11 +46,12 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     >>> cl.plot_cascade(cl.fragment(loop, rejoin=True)).figure.savefig("tree.png")
     """
     size = tree_size(checked_cascade(cascade))
-    ax = given_or_new_axes(ax, None, size)
+    ax = given_or_new_axes(ax, projection=None, size=size)
     rows = _rows(cascade)
     end_times = {parent: event.t for event in cascade.events for parent in event.parents}
     start = cascade.root.birth
     duration = max(end_times.values(), default=start + 1) - start
+    # The time axis runs on past the last event to `end`, so that the final daughters' lines can be seen.
     if duration > _MAX_LINEAR_DURATION:
         ax.set_xscale("symlog", linthresh=start + math.pi, linscale=3)
         end = start + 2 * duration
@@ -66,7 +67,10 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
         ax.plot([split.t, split.t], [min(child_rows), max(child_rows)], color=_ANCESTOR_COLOUR, linewidth=0.8)
     arrow = {"arrowstyle": "-|>", "color": JOIN_COLOUR, "linewidth": 1.0, "shrinkA": 0, "shrinkB": 2}
     for join in cascade.joins:
-        ax.annotate("", (join.t, rows[join.child]), (join.t, rows[join.parents[1]]), arrowprops=arrow)
+        shorter_parent = join.parents[1]
+        head = (join.t, rows[join.child])
+        tail = (join.t, rows[shorter_parent])
+        ax.annotate("", xy=head, xytext=tail, arrowprops=arrow)
 
     row_count = _count_rows(cascade)
     height_inches = ax.get_position().height * ax.figure.get_figheight()
@@ -76,7 +80,7 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     ax.tick_params(axis="y", left=False, labelleft=False, right=False, labelright=True)
     ax.spines[["left", "right", "top"]].set_visible(False)
     ax.set(xlabel="time t (t, L and v are in the first loop's frame)", xlim=(start, end))
-    ax.set(title=_title(cascade), ylim=(row_count - 0.3, -0.7))
+    ax.set(title=_title(cascade), ylim=(row_count - 0.3, -0.7))  # Row 0 is at the top.
     return ax
 
 
@@ -99,6 +103,7 @@ def tree_size(cascade: Cascade) -> tuple[float, float]:
 
 
 def _count_rows(cascade: Cascade) -> int:
+    """Return the number of rows, which is one for each final daughter and each join's shorter parent."""
     return len(cascade.daughters) + len(cascade.joins)
 
 
@@ -108,6 +113,7 @@ def _rows(cascade: Cascade) -> dict[Fragment, float]:
     Each leaf of the tree has its own row. The leaves are the final daughters and the shorter parent of each
     join. Every other loop lies midway between its children.
     """
+    # The child of a join is listed only under `parents[0]`, the longer parent, so the shorter one is a leaf.
     children = {
         event.parents[0]: sorted(event.children, key=lambda child: child.length) for event in cascade.events
     }

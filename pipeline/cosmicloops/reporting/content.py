@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_TABLE_WIDTH = 110  # characters
-_GAP = "  "
+_GAP = "  "  # the space before each column of a table, and the indent of its notes
 NO_BREAK_SPACE = "\N{NO-BREAK SPACE}"
 MAX_OVERVIEW_COLUMNS = 5  # the greatest number of columns of values in an `Overview`
 # Values outside this range are written with a power of ten.
@@ -21,7 +21,7 @@ _PLAIN_RANGE = (1e-4, 1e6)
 class Table(NamedTuple):
     """A table whose cells are already formatted as text.
 
-    The first `keys` columns are the *key columns*, which identify each row, as by its harmonic and cutoff.
+    The first `keys` columns are the *key columns*, which identify each row, for example by its harmonic.
     """
 
     title: str
@@ -46,12 +46,13 @@ class Table(NamedTuple):
     def _blocks_of_columns(self) -> list[list[int]]:
         """Return the column indices of each block: all the key columns, then one or more of the others."""
         widths = [len(_GAP) + width for width in column_widths([self.headings, *self.rows])]
-        keys = list(range(self.keys))
-        blocks = [keys.copy()]
+        key_columns = list(range(self.keys))
+        blocks = [key_columns.copy()]
         for column in range(self.keys, len(widths)):
             width = sum(widths[each] for each in blocks[-1]) + widths[column]
-            if width > _MAX_TABLE_WIDTH and blocks[-1] != keys:
-                blocks.append(keys.copy())
+            has_values = blocks[-1] != key_columns
+            if width > _MAX_TABLE_WIDTH and has_values:
+                blocks.append(key_columns.copy())
             blocks[-1].append(column)
         return blocks
 
@@ -84,7 +85,7 @@ class Overview(NamedTuple):
     """
 
     title: str
-    header_rows: list[list[str]]  # the rows that identify the columns, as by their harmonics
+    header_rows: list[list[str]]  # the rows that identify the columns, for example by their harmonics
     results: list[list[str]]
 
 
@@ -103,7 +104,7 @@ def aligned(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]
 
 
 def with_error(value: float, error: float) -> str:
-    """Format "value ± error", with two significant digits in the error and the same decimals in the value."""
+    """Format "value ± error", with both rounded to the decimals that show two digits of the error."""
     if math.isnan(value):
         return "-"
     if not 0 < error < math.inf:
@@ -138,5 +139,5 @@ def bind_signs(text: str) -> str:
 
 
 def spaced_indices(count: int, limit: int) -> list[int]:
-    """Return up to `limit` evenly spaced indices, from first to last, into a sequence of `count` items."""
+    """Return up to `limit` indices that are evenly spaced from 0 to `count` − 1."""
     return np.unique(np.linspace(0, count - 1, limit).round().astype(int)).tolist()

@@ -43,7 +43,7 @@ _SECTIONS: dict[str, Any] = {
     "fragments": fragments,
     "radiation": radiation,
 }
-# These quantities need no section, as another one shows them. The joins are in the table of fragments.
+# These quantities need no section of their own. The joins are shown in the table of fragments.
 _SHOWN_ELSEWHERE = ("joins",)
 
 # A function that takes the name of a report's file, and returns the temporary path at which to write it.
@@ -63,7 +63,14 @@ def write_report(dataset: xr.Dataset, directory: Path) -> Summary:
         recipe = recipe_of_report(dataset.attrs, directory)
         for name, config_text in recipe.files.items():
             new_file(name).write_text(config_text, encoding="utf-8")
-        page = Page(_QUESTION, findings, images, [*_tables_of_verdicts(dataset), *tables], files, recipe)
+        page = Page(
+            question=_QUESTION,
+            findings=findings,
+            images=images,
+            tables=[*_tables_of_verdicts(dataset), *tables],
+            files=files,
+            recipe=recipe,
+        )
         page_name = non_clashing_name(directory, PAGE)
         write_page(page, new_file(page_name))
     last_line = f"Tables and figures are in {directory}"
@@ -87,9 +94,11 @@ def _sections_of(config: Config) -> list[Any]:
         return [scan]
     sections: list[Any] = []
     for measure in config.measures:
+        # A section shows a quantity's summary, which is its means and other estimates over many loops.
         if not isinstance(measure, QuantityMeasure) or not measure.summary:
             continue
         if isinstance(measure, UserMeasure) and not isinstance(measure.population, Daughters):
+            # Each single number that the user's function returns gets a section. An array gets none.
             scalar_names = [name for name, shape in measure.record.shapes.items() if not shape]
             sections += [means.means_of_user_function(name, measure.record) for name in scalar_names]
         elif isinstance(measure, UserMeasure):
@@ -113,7 +122,7 @@ def _summary_text(dataset: xr.Dataset, tables: list[Table]) -> str:
 
 
 def _tables_of_verdicts(dataset: xr.Dataset) -> list[Table]:
-    """Return the web page's tables of verdicts and fits. A scan has none, as `scan.tables` gives p_stab."""
+    """Return the web page's tables of verdicts and fits. A scan's verdicts are in `scan.tables` instead."""
     if config_of(dataset).axes:
         return []
     tables = []
@@ -142,7 +151,7 @@ def _write_figures(dataset: xr.Dataset, new_file: NewFile) -> list[Image]:
         for name, figure, caption, is_detail in pictures_of(dataset):
             save_figure(figure, new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
             save_figure(figure, new_file(f"{name}.pdf"))
-            images.append(Image(f"{name}.png", caption, f"{name}.pdf", is_detail))
+            images.append(Image(png=f"{name}.png", caption=caption, pdf=f"{name}.pdf", is_detail=is_detail))
     return images
 
 
@@ -150,7 +159,8 @@ def _write_figures(dataset: xr.Dataset, new_file: NewFile) -> list[Image]:
 def _replacing_report(directory: Path) -> Iterator[NewFile]:
     """Yield a `NewFile` function, and replace the folder's earlier report with the files written through it.
 
-    Nothing is replaced until the `with` block has written all the new files.
+    Each new file is first written as a temporary *draft*. The drafts replace nothing until the caller's
+    `with` block has written them all.
     """
     directory.mkdir(parents=True, exist_ok=True)
     index = directory / _INDEX_FILE
@@ -163,7 +173,8 @@ def _replacing_report(directory: Path) -> Iterator[NewFile]:
             return drafts.enter_context(output_draft(directory / name))
 
         yield new_file
-        # If the process is killed after this point, files of both reports may remain, so list them all.
+        # The drafts take their final names as this block ends. If the process is killed part of the way
+        # through, files of both reports may remain, so the index must list them all.
         _write_index(index, earlier_names + names)
     # Delete what is left of the earlier report, as its figures could be mistaken for part of the new one.
     for file in list(directory.iterdir()):

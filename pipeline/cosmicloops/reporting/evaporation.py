@@ -1,7 +1,8 @@
 """The tables and the figures for a sweep that measures evaporation.
 
 A loop's *life* is its evolution as it radiates its mass away. A life is recorded at several *stages*, which
-lie along the dimension `evaporated` and are labelled by the share of the rest mass that has been lost.
+lie along the dimension `evaporated` and are labelled by the share of the rest mass that has been lost. A life
+is *doubtful* if it came with a warning.
 """
 
 from collections.abc import Iterator
@@ -34,7 +35,7 @@ _COLUMNS = {
     "mass shed": "life_shed",
     "life, L/Gμ": "life_span",
 }
-_MAX_SPECTRA = 4
+_MAX_SPECTRA = 4  # The figure shows the spectrum at up to this many stages.
 
 
 def _prefixes(dataset: xr.Dataset) -> list[str]:
@@ -48,16 +49,18 @@ def tables(dataset: xr.Dataset) -> list[Table]:
 
 def _table(dataset: xr.Dataset, prefix: str) -> Table:
     rows = []
-    for keys, point in each_harmonic_and_cutoff(dataset.isel(evaporated=-1)):
-        lives = point[f"n_{prefix}lives"].item()
-        doubtful = point[f"n_{prefix}lives_doubtful"].item()
-        means = [mean_text(point, prefix + name) for name in _COLUMNS.values()]
-        rows.append([*keys, f"{lives:,}", f"{doubtful:,}", *means])
+    last_stage = dataset.isel(evaporated=-1)
+    for key_cells, data in each_harmonic_and_cutoff(last_stage):
+        lives = data[f"n_{prefix}lives"].item()
+        doubtful = data[f"n_{prefix}lives_doubtful"].item()
+        means = [mean_text(data, prefix + name) for name in _COLUMNS.values()]
+        rows.append([*key_cells, f"{lives:,}", f"{doubtful:,}", *means])
     title = f"Mean lives of the {_POPULATIONS[prefix]} until 70% has gone, with standard errors"
     return Table(title, ["N", "cutoff", "lives", "doubtful", *_COLUMNS], rows, keys=2)
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
+    """Yield a figure for each population that has lives at the smallest cutoff."""
     data = dataset.isel(cutoff=0)
     for prefix in _prefixes(dataset):
         harmonics = data.harmonic.values[data[f"n_{prefix}lives"].values > 0]
@@ -67,7 +70,7 @@ def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
 
 
 def _picture(data: xr.Dataset, prefix: str) -> Picture:
-    figure = new_figure(data, 12, 4.2, top=0.7)
+    figure = new_figure(data, width=12, height=4.2, top=0.7)
     gamma_axes, crossed_axes, spectrum_axes = figure.subplots(1, 3)
     for index, harmonic in enumerate(data.harmonic.values):
         style = series_style(index) | {"linestyle": "-", "linewidth": 0.8, "label": f"N = {harmonic}"}
@@ -77,6 +80,7 @@ def _picture(data: xr.Dataset, prefix: str) -> Picture:
     label_evaporated(gamma_axes, "mean Γ")
     label_evaporated(crossed_axes, "share that have crossed themselves")
     crossed_axes.set(ylim=(-0.02, 1.02), title=f"{_POPULATIONS[prefix]}, {cutoff_label(data.cutoff.item())}")
+    # The spectra are drawn only for the highest harmonic, at a few stages.
     stages = data.isel(harmonic=-1, evaporated=spaced_indices(data.sizes["evaporated"], _MAX_SPECTRA))
     plot_spectra(spectrum_axes, *_mean_and_error(stages, prefix, "spectrum"))
     spectrum_axes.set_title(f"mean spectrum at N = {stages.harmonic.item()}")
@@ -98,11 +102,14 @@ def _mean_and_error(data: xr.Dataset, prefix: str, name: str) -> tuple[xr.DataAr
 def label_evaporated(axes: Axes, quantity: str) -> None:
     """Label the axes of a plot of `quantity` against the share of the mass that has evaporated."""
     axes.set(xlabel="share of the mass that has gone", ylabel=quantity)
-    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.xaxis.set_major_formatter(PercentFormatter(xmax=1, decimals=0))
 
 
 def plot_spectra(axes: Axes, power: xr.DataArray, error: xr.DataArray) -> None:
-    """Draw the spectrum at each stage of a life. Both arrays have the dimensions (evaporated, n_bin)."""
+    """Draw the spectrum at each stage of a life.
+
+    Both arrays have the dimensions (evaporated, n_bin), where `n_bin` holds the lowest harmonic of each bin.
+    """
     for index, stage in enumerate(power.evaporated.values):
         edges = power.n_bin.values
         label = f"{stage:.0%} evaporated"
@@ -116,7 +123,7 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     """Return the means at each stage as tables, keyed by file name.
 
     The spectra and the wiggles each have one more dimension than the other means, so they get separate
-    tables.
+    tables. The *wiggles* are the shares of the mean square tangent that lie in each band of harmonics.
     """
     names = [
         str(name) for name in dataset.data_vars if str(name).startswith("mean_") and "_by_stage" in str(name)
@@ -129,5 +136,6 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     tables = {}
     for last_dim, file_name in file_by_last_dim.items():
         selected = [name for name in names if dataset[name].dims[-1] == last_dim]
-        tables[file_name] = dataset[selected].reset_coords(drop=True).to_dataframe(dataset[selected[0]].dims)
+        dims = dataset[selected[0]].dims
+        tables[file_name] = dataset[selected].reset_coords(drop=True).to_dataframe(dim_order=dims)
     return tables

@@ -1,7 +1,7 @@
 """The findings of a sweep or a scan: a small table of its main results, and its conclusions in sentences.
 
 p_stab is the probability that a loop is stable. A function here that composes a sentence returns "" if it has
-nothing to say.
+nothing to say. A *selection* is the dataset at one harmonic, one cutoff and, in a scan, one point.
 """
 
 import numpy as np
@@ -32,8 +32,9 @@ def findings_of(dataset: xr.Dataset) -> Findings:
         data = _middle_harmonic(middle_cutoff(dataset))
         overview = _overview_of_scan(data)
         answers = [_range_over_points(data), *_effects_of_parameters(data)]
-        dispensable = answers[::-1]
+        dispensable = answers[::-1]  # If the terminal is too short, the last answers are omitted first.
     else:
+        # Prefer a cutoff at which the results can be compared with the paper's.
         cutoff = paper.comparable_cutoff(dataset)
         data = middle_cutoff(dataset) if cutoff is None else dataset.sel(cutoff=cutoff)
         overview = _overview_of_sweep(data)
@@ -58,20 +59,21 @@ def findings_of(dataset: xr.Dataset) -> Findings:
 def _overview_of_sweep(data: xr.Dataset) -> Overview:
     """Return the table of main results at a few harmonics, from the data at one cutoff."""
     harmonics = data.harmonic.values[spaced_indices(data.sizes["harmonic"], MAX_OVERVIEW_COLUMNS)]
-    parts = by_sampling(data)
+    parts = by_sampling(data)  # There are two parts if direct and guided sweeps were loaded together.
     results = []
     for sampling, part in parts:
         label = f"p_stab, {sampling.name}" if len(parts) > 1 else _STABLE_LABEL
         sampled_harmonics = part.harmonic.values
         cells = [stability_text(part.sel(harmonic=n)) if n in sampled_harmonics else "-" for n in harmonics]
         results.append([label, *cells])
+    # `published` is indexed by [fit, harmonic], and is NaN outside the paper's range of N.
     published = np.array(list(paper.published_p_stable(harmonics).values()))
     if paper.matches_paper(data) and not np.isnan(published).all():
-        cells = ["-" if np.isnan(pair[0]) else f"{pair[0]:#.2g}, {pair[1]:#.2g}" for pair in published.T]
+        cells = ["-" if np.isnan(one) else f"{one:#.2g}, {other:#.2g}" for one, other in published.T]
         results.append(["the paper's two fits", *cells])
     results += _main_means(data, [data.sel(harmonic=harmonic) for harmonic in harmonics])
     title = f"At cutoff {data.cutoff.item():g}, with standard errors"
-    return Overview(title, [["highest harmonic N", *map(str, harmonics)]], results)
+    return Overview(title, header_rows=[["highest harmonic N", *map(str, harmonics)]], results=results)
 
 
 def _overview_of_scan(data: xr.Dataset) -> Overview:
@@ -94,13 +96,15 @@ def _main_means(data: xr.Dataset, selections: list[xr.Dataset]) -> list[list[str
 
 def _middle_harmonic(data: xr.Dataset) -> xr.Dataset:
     """Select the middle harmonic among those that have results, as an unfinished scan may lack some."""
-    has_results = data.p_stable.notnull().any(list(config_of(data).axes)).values
+    parameters = list(config_of(data).axes)
+    has_results = data.p_stable.notnull().any(dim=parameters).values
     indices = np.flatnonzero(has_results) if has_results.any() else [0]
     return data.isel(harmonic=indices[(len(indices) - 1) // 2])
 
 
 def _is_reliable(data: xr.Dataset) -> xr.DataArray:
     """Return a mask that is true where p_stab has a reliable estimate."""
+    # Without the flag `p_stable_reliable`, an estimate counts as reliable if at least one loop was decided.
     if "p_stable_reliable" in data:
         return data.p_stable.notnull() & data.p_stable_reliable
     return data.n_loops > data.n_undecided
@@ -108,19 +112,20 @@ def _is_reliable(data: xr.Dataset) -> xr.DataArray:
 
 def _trend(data: xr.Dataset) -> str:
     """Say how p_stab changes from the lowest harmonic to the highest."""
-    points = []
+    selections = []
     for _, part in by_sampling(data):
-        points += [part.isel(harmonic=index) for index in np.flatnonzero(_is_reliable(part))]
-    if not points:
+        selections += [part.isel(harmonic=index) for index in np.flatnonzero(_is_reliable(part))]
+    if not selections:
         return ""
-    first = min(points, key=lambda point: point.harmonic.item())
-    last = max(points, key=lambda point: point.harmonic.item())
+    first = min(selections, key=lambda selection: selection.harmonic.item())
+    last = max(selections, key=lambda selection: selection.harmonic.item())
     if first.harmonic == last.harmonic:
         return _share_that_cross(first)
     first_and_last = (
         f"{_stable_share_text(first)} at N = {first.harmonic.item()}, "
         f"and {_stable_share_text(last)} at N = {last.harmonic.item()}"
     )
+    # `p_stable_low` and `p_stable_high` are the ends of the 95% interval.
     if last.p_stable_high < first.p_stable_low:
         return f"Stable loops get rarer as N grows. Their share is {first_and_last}."
     if last.p_stable_low > first.p_stable_high:
@@ -128,18 +133,19 @@ def _trend(data: xr.Dataset) -> str:
     return f"The share of stable loops is {first_and_last}. Their 95% intervals overlap."
 
 
-def _stable_share_text(point: xr.Dataset) -> str:
+def _stable_share_text(selection: xr.Dataset) -> str:
     """Format the share of loops that are stable, or its upper limit if no loop was stable."""
-    p_stable = point.p_stable.item()
-    return f"{p_stable:#.2g}" if p_stable else f"under {point.p_stable_high.item():.2g}"
+    p_stable = selection.p_stable.item()
+    return f"{p_stable:#.2g}" if p_stable else f"under {selection.p_stable_high.item():.2g}"
 
 
-def _share_that_cross(point: xr.Dataset) -> str:
+def _share_that_cross(selection: xr.Dataset) -> str:
     """Say what percentage of the loops cross themselves at one harmonic, or else what share are stable."""
-    opening = f"At N = {point.harmonic.item()}"
-    if "p_intersect" not in point or not point.p_stable_error > 0:
-        return f"{opening}, the share of stable loops is {_stable_share_text(point)}."
-    percent = with_error(100 * point.p_intersect.item(), 100 * point.p_stable_error.item())
+    opening = f"At N = {selection.harmonic.item()}"
+    if "p_intersect" not in selection or not selection.p_stable_error > 0:
+        return f"{opening}, the share of stable loops is {_stable_share_text(selection)}."
+    # Apart from any undecided loops, the two probabilities add up to 1, so one error serves for both.
+    percent = with_error(100 * selection.p_intersect.item(), 100 * selection.p_stable_error.item())
     return f"{opening}, {percent}% of the loops cross themselves."
 
 
@@ -147,7 +153,8 @@ def _effect_of_cutoff(dataset: xr.Dataset) -> str:
     """Say how many more loops count as stable at the largest cutoff than at the smallest."""
     if dataset.sizes["cutoff"] == 1 or config_of(dataset).sampler.is_weighted:
         return ""
-    # A partial sweep may have tested more loops at one cutoff than at another.
+    # A partial sweep may have tested more loops at one cutoff than at another, and the counts of stable loops
+    # could then not be compared. `n_loops` is indexed by [harmonic, cutoff].
     if (dataset.n_loops[:, 0] != dataset.n_loops[:, -1]).any():
         return ""
     stable_at_smallest, *_, stable_at_largest = dataset.n_stable.sum("harmonic").values
@@ -160,22 +167,22 @@ def _effect_of_cutoff(dataset: xr.Dataset) -> str:
 
 def _range_over_points(data: xr.Dataset) -> str:
     """Say at which points of a scan p_stab is least and greatest."""
-    axes = list(config_of(data).axes)
+    parameters = list(config_of(data).axes)
     p_stable = data.p_stable.where(_is_reliable(data))
     if p_stable.count() < 2:
         return ""
-    least = data.isel(p_stable.argmin(axes))
-    greatest = data.isel(p_stable.argmax(axes))
+    least = data.isel(p_stable.argmin(dim=parameters))
+    greatest = data.isel(p_stable.argmax(dim=parameters))
 
-    def parameters_of(selection: xr.Dataset) -> str:
-        point: Point = {name: selection[name].item() for name in axes}
+    def point_text(selection: xr.Dataset) -> str:
+        point: Point = {name: selection[name].item() for name in parameters}
         return describe_point(point)
 
     opening = f"At N = {data.harmonic.item()}, the share of stable loops"
     if least.p_stable == greatest.p_stable:
         return f"{opening} is {_stable_share_text(least)} at every point."
-    text = f"{opening} runs from {_stable_share_text(least)} ({parameters_of(least)})"
-    text += f" to {_stable_share_text(greatest)} ({parameters_of(greatest)})."
+    text = f"{opening} runs from {_stable_share_text(least)} ({point_text(least)})"
+    text += f" to {_stable_share_text(greatest)} ({point_text(greatest)})."
     if greatest.p_stable_low <= least.p_stable_high:
         text += " Their 95% intervals overlap, so the points may not really differ."
     return text

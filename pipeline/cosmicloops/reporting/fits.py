@@ -2,7 +2,8 @@
 
 A *law* is a formula for p_stab as a function of the highest harmonic N (see statistics/laws.py). The laws are
 ranked by the Akaike information criterion (AIC), for which lower is better. The status of a fit is "good",
-"poor", "untested" if there are too few counts to test it, or a message that begins "no fit".
+"poor", "untested" or a message that begins "no fit". A fit is untested if the counts of loops are too small
+to judge it. In this file, a plain p is the p-value of a fit, and dof is its number of degrees of freedom.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import at_command_line
 
-_MAX_RANGES_TRIED = 12
+_MAX_RANGES_TRIED = 12  # If every fit is poor, up to this many narrower ranges of N are tried.
 _MIN_DOF = 3  # With fewer degrees of freedom, a fit could count as good merely for lack of data.
 _SIMILAR_AIC = 2.0  # Laws whose AIC differs by less than this describe the data about equally well.
 _POOLING_NOTE = (
@@ -53,8 +54,9 @@ def fit_table(dataset: xr.Dataset) -> Table:
         for name in data.law.values:
             fit = data.sel(law=name)
             status = fit.fit_status.item()
-            cells = [status, "-", "-"]
-            if not status.startswith("no fit"):
+            if status.startswith("no fit"):
+                cells = [status, "-", "-"]
+            else:
                 cells = [_quality_text(fit), f"{_excess_aic(data, name):.1f}", _parameters_text(data, name)]
             rows.append([f"{cutoff:g}", ALL_LAWS[name].formula, *cells])
     title = "Fits of p_stab against N"
@@ -74,7 +76,8 @@ def fit_notes(dataset: xr.Dataset) -> list[str]:
             "and its errors mean little."
         )
     p_values = dataset.fit_p_value.values
-    # A p-value that differs from the tail probability of the χ² distribution must have been simulated.
+    # `chdtrc` gives the tail probability of the χ² distribution. A p-value that differs from that by more
+    # than rounding must have been simulated.
     chi2_p_values = chdtrc(dataset.fit_dof.values, dataset.fit_chi2.values)
     if (np.abs(p_values - chi2_p_values) > 1e-9 * chi2_p_values).any():
         notes.append("Where counts are sparse, p is found by simulation and not from the χ² distribution.")
@@ -128,15 +131,15 @@ def _parameters_text(data: xr.Dataset, name: str) -> str:
     """Format the fitted parameters of the law called `name`, with their errors."""
     texts = []
     for parameter in ALL_LAWS[name].parameters:
-        fit = data.sel(parameter=parameter)
-        texts.append(f"{parameter} = {with_error(fit.fit_value.item(), fit.fit_error.item())}")
+        estimate = data.sel(parameter=parameter)  # No two laws share the name of a parameter.
+        texts.append(f"{parameter} = {with_error(estimate.fit_value.item(), estimate.fit_error.item())}")
     return ", ".join(texts)
 
 
 def _advice_on_fit_range(data: xr.Dataset) -> str:
     """Look for a good fit by omitting the lowest harmonics, and return advice on which range of N to fit."""
     harmonics, stable, trials = _counts_in_range(data)
-    starts = np.unique(harmonics)[1:]
+    starts = np.unique(harmonics)[1:]  # The range that starts at the lowest harmonic has already failed.
     high = harmonics.max()
     for low in starts[spaced_indices(len(starts), _MAX_RANGES_TRIED)]:
         kept = harmonics >= low
@@ -151,7 +154,10 @@ def _advice_on_fit_range(data: xr.Dataset) -> str:
 
 
 def _counts_in_range(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the harmonics that were fitted, with the number of stable loops and of trials at each."""
+    """Return the harmonics that were fitted, with the number of stable loops and of trials at each.
+
+    A *trial* is a decided loop. Guided sampling gives effective counts in place of true ones.
+    """
     parts = [(part.harmonic, *sampling.counts_to_fit(part)) for sampling, part in by_sampling(data)]
     harmonics, stable, trials = (np.concatenate(column) for column in zip(*parts, strict=True))
     low, high = config_of(data).fit_range or (harmonics.min(), harmonics.max())
