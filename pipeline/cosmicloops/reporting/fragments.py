@@ -1,4 +1,7 @@
-"""The table and the figures for the measure `fragments`, which summarises the cascades of a sweep."""
+"""The table and the figures for the measure `fragments`, which summarises the cascades of a sweep.
+
+A *parent* here is a first loop, that is, a loop as it was drawn, and its daughters are its final daughters.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -47,9 +50,9 @@ def tables(dataset: xr.Dataset) -> list[Table]:
         headings.append("joins")
         names.append("n_joins")
     rows = []
-    for keys, point in each_harmonic_and_cutoff(dataset):
+    for key_cells, point in each_harmonic_and_cutoff(dataset):
         means = [mean_text(point, name) for name in names]
-        rows.append([*keys, *means, f"{point.n_cascades_undecided.item():,}"])
+        rows.append([*key_cells, *means, f"{point.n_cascades_undecided.item():,}"])
     return [Table("Fragmentation, mean for each parent", [*headings, "undecided"], rows, keys=2)]
 
 
@@ -77,8 +80,9 @@ def _label(data: xr.Dataset, dim: str) -> str:
 
 def _means_picture(dataset: xr.Dataset, dims: list[str]) -> Picture:
     """Draw the means of the cascades. Each of `dims` is the x axis of one row of panels."""
-    figure = new_figure(dataset, 12, _ROW_INCHES * len(dims))
-    for row, x_dim in zip(figure.subplots(len(dims), 3, squeeze=False), dims, strict=True):
+    figure = new_figure(dataset, width=12, height=_ROW_INCHES * len(dims))
+    rows_of_axes = figure.subplots(nrows=len(dims), ncols=3, squeeze=False)
+    for row, x_dim in zip(rows_of_axes, dims, strict=True):
         for axes, (name, label) in zip(row, _PANELS[x_dim].items(), strict=True):
             _plot_mean(axes, dataset, name, x_dim)
             axes.set_ylabel(label)
@@ -92,7 +96,7 @@ def _means_picture(dataset: xr.Dataset, dims: list[str]) -> Picture:
 
 
 def _plot_mean(axes: Axes, dataset: xr.Dataset, name: str, x_dim: str) -> None:
-    """Draw one mean against `x_dim` ("harmonic" or "cutoff"), with a curve for a few values of the other."""
+    """Draw one mean against `x_dim` ("harmonic" or "cutoff"), at a few values of the other dimension."""
     curve_dim = _other_dim(x_dim)
     for index, data in enumerate(_spaced_slices(dataset, curve_dim)):
         style = series_style(index) | {"linestyle": "-", "linewidth": 0.8, "label": _label(data, curve_dim)}
@@ -100,7 +104,7 @@ def _plot_mean(axes: Axes, dataset: xr.Dataset, name: str, x_dim: str) -> None:
     if name == "near_cutoff_share" and (dataset.mean_near_cutoff_share > 0).any():
         set_log_scale(axes, "y")
     else:
-        axes.set_ylim(0, None)
+        axes.set_ylim(bottom=0, top=None)
     if x_dim == "harmonic":
         label_harmonics(axes, dataset)
     else:
@@ -114,16 +118,19 @@ def _distributions_picture(dataset: xr.Dataset, dims: list[str]) -> Picture:
     Each row compares a few values of its dimension. The harmonics are compared at the smallest cutoff, and
     the cutoffs at the highest harmonic that has any daughters.
     """
-    figure = new_figure(dataset, 12, _ROW_INCHES * len(dims))
-    highest_harmonic = dataset.harmonic[dataset.length_histogram.any(["cutoff", "length_bin"])][-1]
+    figure = new_figure(dataset, width=12, height=_ROW_INCHES * len(dims))
+    has_daughters = dataset.length_histogram.any(["cutoff", "length_bin"])
+    highest_harmonic = dataset.harmonic[has_daughters][-1]
     slices = {"harmonic": dataset.isel(cutoff=0), "cutoff": dataset.sel(harmonic=highest_harmonic)}
-    for row, curve_dim in zip(figure.subplots(len(dims), 3, squeeze=False), dims, strict=True):
+    rows_of_axes = figure.subplots(nrows=len(dims), ncols=3, squeeze=False)
+    for row, curve_dim in zip(rows_of_axes, dims, strict=True):
         data = slices[curve_dim]
         for index, curve in enumerate(_spaced_slices(data, curve_dim)):
             for axes, name in zip(row, ("length", "speed", "kinks"), strict=True):
                 _plot_histogram(
                     axes, curve, name, color=series_style(index)["color"], label=_label(curve, curve_dim)
                 )
+        # Fit the axes of length and of kinks to the bins that are not empty.
         shortest = min(data.length_bin[data.length_histogram.any(curve_dim)].values, default=1)
         most_kinks = max(data.kinks_bin[data.kinks_histogram.any(curve_dim)].values, default=0)
         length_axes, speed_axes, kinks_axes = row
@@ -145,6 +152,8 @@ def _distributions_picture(dataset: xr.Dataset, dims: list[str]) -> Picture:
 def _plot_histogram(axes: Axes, data: xr.Dataset, name: str, **style: Any) -> None:
     """Draw one histogram, scaled so that its bins add up to the mean number of daughters of a loop."""
     lower_edges = data[f"{name}_bin"].values
+    # The last bin ends at the whole loop's length, or at the speed of light. Kinks are counted in whole
+    # numbers, so each of their bins is centred on its number.
     edges = {
         "length": np.append(lower_edges, 2 * np.pi),
         "speed": np.append(lower_edges, 1),

@@ -1,6 +1,7 @@
 """Readable labels for the means of a sweep, which tables and figures use in place of variable names.
 
-Each mean is either a *main* mean, which appears in a report's overview, or a *detail*.
+Each mean is either a *main* mean or a *detail*. Only the main means appear in a report's overview, which is
+the small table of results that opens the report.
 """
 
 from typing import NamedTuple
@@ -39,7 +40,7 @@ _LABELS = {
     "strength_by_mass": "cusp strength, weighted by mass",
 }
 _DAUGHTER_COUNT = "mean_daughter_count"
-# The main means, which answer the question for which a user requests each measure. They are in order of
+# The main means, which are the results that a user most wants from each measure. They are in order of
 # priority, as a terminal with too few lines shows only the first few.
 _MAIN_MEANS = [
     "mean_cusps",
@@ -90,14 +91,15 @@ def means_of_sweep(config: Config) -> list[NamedMean]:
     # Put the user's own functions first, as they are the likeliest reason for the sweep.
     measures.sort(key=lambda measure: not isinstance(measure, UserMeasure))
     means = [mean for measure in measures for mean in means_of_measure(measure)]
-    # The measure `fragments` has its own count of daughters. Without it, this count becomes a main mean.
+    # `_DAUGHTER_COUNT` repeats a count that the measure `fragments` gives, so it is a main mean only in a
+    # sweep without that measure.
     if "fragments" not in config.measure:
         means = [mean._replace(is_main=True) if mean.name == _DAUGHTER_COUNT else mean for mean in means]
     return sorted(means, key=_rank)
 
 
 def _rank(mean: NamedMean) -> int:
-    """Return a sort key that orders the means: unlisted main means, then `_MAIN_MEANS`, then details."""
+    """Return a key that sorts main means outside `_MAIN_MEANS` first, then those in it, and then details."""
     if not mean.is_main:
         return len(_MAIN_MEANS)
     return _MAIN_MEANS.index(mean.name) if mean.name in _MAIN_MEANS else -1
@@ -115,7 +117,7 @@ def _named_mean(measure: QuantityMeasure, variable: Variable) -> NamedMean:
     name = variable.name
     is_user_defined = isinstance(measure, UserMeasure)
     if name == _DAUGHTER_COUNT and not is_user_defined:
-        return NamedMean(name, "number of daughters", "", is_main=False)
+        return NamedMean(name, quantity="number of daughters", loops="", is_main=False)
     quantity, loops = _quantity_and_loops(measure, variable)
     # A quantity that is measured on all the loops also has a second mean, over just the stable loops.
     is_second_mean = isinstance(measure.population, AllLoops) and loops != "all loops"
@@ -136,7 +138,8 @@ def _quantity_and_loops(measure: QuantityMeasure, mean: Variable) -> tuple[str, 
         return quantity.removesuffix("_stable"), "stable loops"
     if not isinstance(measure.population, AllLoops):
         return quantity, ""
-    # Stability depends on the cutoff, so only the mean over the stable loops has that dimension.
+    # A quantity of all the loops has two means: one over all of them, and one over the stable ones. Stability
+    # depends on the cutoff, so only the second mean has that dimension.
     if "cutoff" not in mean.dims:
         return quantity, "all loops"
     return quantity.removesuffix("_stable"), "stable loops"

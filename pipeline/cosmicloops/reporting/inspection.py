@@ -17,6 +17,8 @@ from cosmicloops.physics.cusps import Cusp
 from cosmicloops.physics.radiation.power import Radiation, radiation_of
 from cosmicloops.reporting.content import aligned, with_error
 
+_NOTE_WIDTH = 100  # Notes are wrapped to this many characters.
+
 
 @dataclass(frozen=True, repr=False)
 class Inspection:
@@ -54,7 +56,7 @@ class Inspection:
     @cached_property
     def radiation(self) -> Radiation:
         """The loop's `Radiation`, computed on first use to 1%, or as accurately as a few seconds allow."""
-        return radiation_of(piece_of(self.loop), 0.01, patience=0.15)
+        return radiation_of(piece_of(self.loop), rtol=0.01, patience=0.15)
 
     def to_json(self) -> str:
         """Return all the results as JSON, as ``cosmicloops inspect --json`` does.
@@ -93,6 +95,7 @@ class Inspection:
     def __repr__(self) -> str:
         title, properties = self.loop._description()
         lines = [f"{title}: {self.verdict.name.lower()} at cutoff {self.cutoff:g}, by the exact method"]
+        # `moved` is the largest change made to any tangent in correcting the rounding of the loop's numbers.
         if properties.get("moved"):
             lines.append(f"Undoing its rounding moved no tangent by more than {properties['moved']:.2g}.")
         if self.loop.scale != 1:
@@ -102,7 +105,7 @@ class Inspection:
             )
         lines += _crossing_lines(self.crossings)
         lines += _cusp_lines(self.cusps)
-        if self.cusps and np.round(self.loop.velocity, 4).any():
+        if self.cusps and np.round(self.loop.velocity, decimals=4).any():
             lines.append(
                 "The loop moves. Of these columns, only strength and beam width are in its rest frame."
             )
@@ -118,11 +121,11 @@ def _as_json(item: Crossing | Cusp) -> dict[str, Any]:
 
 
 def _radiation_record(radiation: Radiation) -> dict[str, Any]:
+    """Return the radiation's fields for JSON. The numbers are all None if Γ is not finite."""
     record: dict[str, Any] = {}
+    is_finite = math.isfinite(radiation.gamma)
     for name in ("gamma", "gamma_error", "rocket", "rocket_error"):
-        record[name] = (
-            np.asarray(getattr(radiation, name)).tolist() if math.isfinite(radiation.gamma) else None
-        )
+        record[name] = np.asarray(getattr(radiation, name)).tolist() if is_finite else None
     if radiation.note:
         record["radiation_note"] = radiation.note
     return record
@@ -174,14 +177,13 @@ def _cusp_lines(cusps: Findings[Cusp]) -> list[str]:
 
 def _radiation_lines(radiation: Radiation) -> list[str]:
     if not math.isfinite(radiation.gamma):
-        return textwrap.wrap(f"Radiation: {radiation.note}", 100)
-    rocket = with_error(
-        float(np.linalg.norm(radiation.rocket)) / radiation.gamma, radiation.rocket_error / radiation.gamma
-    )
+        return textwrap.wrap(f"Radiation: {radiation.note}", _NOTE_WIDTH)
+    rocket_fraction = float(np.linalg.norm(radiation.rocket)) / radiation.gamma
+    rocket = with_error(rocket_fraction, radiation.rocket_error / radiation.gamma)
     gamma = with_error(radiation.gamma, radiation.gamma_error)
     lines = [f"Radiation, with 95% errors: Γ = {gamma}, rocket fraction {rocket}"]
     if radiation.note:
-        lines += textwrap.wrap(f"{radiation.note} In Python, cl.radiation tries for longer.", 100)
+        lines += textwrap.wrap(f"{radiation.note} In Python, cl.radiation tries for longer.", _NOTE_WIDTH)
     return lines
 
 
@@ -217,7 +219,7 @@ def _section(
     If `complete` is false, the title warns that the search may have missed some rows.
     """
     caveat = "" if complete else " proved; the loop is degenerate or nearly so, and there may be more"
-    lines = ["", f"{title}: {len(rows)}{caveat}", *textwrap.wrap(note, 100)]
+    lines = ["", f"{title}: {len(rows)}{caveat}", *textwrap.wrap(note, _NOTE_WIDTH)]
     if rows:
         lines += aligned(headings, rows)
     return lines

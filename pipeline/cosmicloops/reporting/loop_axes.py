@@ -22,8 +22,8 @@ def sigmas_to_draw(
 ) -> np.ndarray:
     """Return the sorted values of σ at which to draw a loop at time `t`.
 
-    They consist of `even_count` evenly spaced values and the positions of the loop's corners. If `max_count`
-    is given, they are thinned to at most about that many.
+    The result holds `even_count` evenly spaced values, and the values at the loop's corners. If `max_count`
+    is given, the result is thinned to at most about that many values.
     """
     piece = piece_of(loop)
     age = t - loop.birth
@@ -34,7 +34,7 @@ def sigmas_to_draw(
     if max_count is None:
         return sigmas
     step = 1 + len(sigmas) // max_count
-    return np.append(sigmas[::step], sigmas[-1])
+    return np.append(sigmas[::step], sigmas[-1])  # The last value is kept, so that the curve closes.
 
 
 def checked_animation_path(path: PathLike, frames: int) -> Path:
@@ -69,7 +69,8 @@ def given_or_new_axes(ax: Any, projection: str | None, size: tuple[float, float]
 def frame_around(ax: Any, points: np.ndarray) -> None:
     """Set the limits of 3D axes so that they hold these points, with the same scale along x, y and z."""
     middle = (points.max(axis=0) + points.min(axis=0)) / 2
-    half_width = max(np.ptp(points, axis=0).max() / 2, 1e-6)
+    greatest_extent = np.ptp(points, axis=0).max()
+    half_width = max(greatest_extent / 2, 1e-6)  # The limits must differ even if all the points coincide.
     for name, centre in zip("xyz", middle, strict=True):
         ax.set(**{f"{name}lim": (centre - half_width, centre + half_width), f"{name}label": name})
         ax.locator_params(axis=name, nbins=4)

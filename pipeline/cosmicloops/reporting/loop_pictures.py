@@ -27,6 +27,9 @@ from cosmicloops.support.paths import PathLike
 
 # `plot_tangents` draws a dot for each segment of a polygon's half, unless the half has more than this many.
 _MAX_DOTS = 60
+# The axes of `plot_tangents` run from minus this to plus this. A value below 1 zooms in on the unit sphere.
+_SPHERE_LIMIT = 0.68
+# The style of the small circles that mark crossings and cusps.
 _CIRCLE_STYLE = {
     "color": COLOURS[1],
     "linestyle": "none",
@@ -68,19 +71,24 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
     piece = piece_of(loop)
     cutoff = loop._usual_cutoff if cutoff is None else cutoff
     crossings = find_crossings(loop, cutoff)
-    ax = given_or_new_axes(ax, "3d")
+    ax = given_or_new_axes(ax, projection="3d")
     if t is None:
-        t = crossings[0].t if crossings and not loop.generation else loop.birth
-    ax.plot(*loop.position(sigmas_to_draw(loop, t), t).T, linewidth=1.4)
+        is_first_loop = not loop.generation
+        t = crossings[0].t if crossings and is_first_loop else loop.birth
+    points = loop.position(sigmas_to_draw(loop, t), t)
+    ax.plot(*points.T, linewidth=1.4)
     period = piece.length / 2
+    # Keep the crossings whose time is a whole number of periods from `t`.
     crossings_at_t = [
         crossing for crossing in crossings if abs(math.remainder(crossing.t - t, period)) < 1e-6
     ]
     if crossings_at_t:
-        # With each period, a crossing comes back half the loop's length further along σ.
+        # A crossing comes back after each period, half the loop's length further along σ. The period is also
+        # half the length, so σ advances by the time that has passed.
         sigma = [crossing.sigma1 + t - crossing.t for crossing in crossings_at_t]
         ax.plot(*loop.position(sigma, t).T, label="crossing", **_CIRCLE_STYLE)
         ax.legend(loc="upper left")
+    # Fit the limits to every line on the axes, including any loops that were drawn there earlier.
     drawn = [np.array(line.get_data_3d()).T for line in ax.lines]
     frame_around(ax, np.concatenate(drawn))
     ax.set_title(f"t = {t:.4f}")
@@ -112,7 +120,7 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
     """
     cusps = find_cusps(loop)
     piece = piece_of(loop)
-    ax = given_or_new_axes(ax, "3d")
+    ax = given_or_new_axes(ax, projection="3d")
     angles = np.linspace(0, math.tau, CURVE_POINTS)
     elevation, azimuth = np.radians([ax.elev, ax.azim])
     towards_viewer = np.array(
@@ -127,22 +135,22 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
 
     # Draw the outline of the sphere, which is the great circle perpendicular to the line of sight.
     horizontal = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
-    outline = np.outer(np.cos(angles), horizontal) + np.outer(
-        np.sin(angles), np.cross(towards_viewer, horizontal)
-    )
+    vertical = np.cross(towards_viewer, horizontal)
+    outline = np.outer(np.cos(angles), horizontal) + np.outer(np.sin(angles), vertical)
     ax.plot(*outline.T, color="0.6", linewidth=0.8)
-    for side, (label, sign, colour) in enumerate([("a′", 1, COLOURS[0]), ("−b′", -1, COLOURS[2])]):
+    curves = [("a′", 1, COLOURS[0]), ("−b′", -1, COLOURS[2])]  # Side 0 is the half a, and side 1 is b.
+    for side, (label, sign, colour) in enumerate(curves):
         draw(sign * _tangent_curve(piece, side), label, color=colour, linewidth=1.2)
         if 0 < piece.segments[side] <= _MAX_DOTS:
             corners = piece.corners()[side]
             midpoints = (corners[:-1] + corners[1:]) / 2
             tangents = piece.tangents(midpoints, midpoints)[side]
-            draw(sign * tangents, None, color=colour, linestyle="none", marker="o", markersize=4)
+            draw(sign * tangents, label=None, color=colour, linestyle="none", marker="o", markersize=4)
     directions = np.array([cusp.direction for cusp in cusps]).reshape(-1, 3)
-    draw(-directions, "cusp", **(_CIRCLE_STYLE | {"markersize": 5}))
-    ax.set(
-        xlim=(-0.68, 0.68), ylim=(-0.68, 0.68), zlim=(-0.68, 0.68), proj_type="ortho", box_aspect=(1, 1, 1)
-    )
+    # A cusp moves in the direction b′ = −a′, so the two curves meet at the opposite point of the sphere.
+    draw(-directions, label="cusp", **(_CIRCLE_STYLE | {"markersize": 5}))
+    limits = (-_SPHERE_LIMIT, _SPHERE_LIMIT)
+    ax.set(xlim=limits, ylim=limits, zlim=limits, proj_type="ortho", box_aspect=(1, 1, 1))
     ax.set_axis_off()
     title = "1 cusp" if len(cusps) == 1 else f"{len(cusps)} cusps"
     if any(piece.segments):
@@ -157,13 +165,17 @@ def _tangent_curve(piece: Piece, side: int) -> np.ndarray:
     if isinstance(piece, PolygonPiece):
         half = (piece.a, piece.b)[side]
         # Interpolate between adjacent segments' tangents. Normalising the points turns chords into arcs.
-        fractions = np.linspace(0, 1, max(2, 4 * CURVE_POINTS // len(half.tangents)))[:, None]
+        points_per_arc = max(2, 4 * CURVE_POINTS // len(half.tangents))
+        fractions = np.linspace(0, 1, points_per_arc)[:, None]
         previous = np.roll(half.tangents, 1, axis=0)
+        # `points` has the shape (corners, points_per_arc, 3).
         points = previous[:, None] * (1 - fractions) + half.tangents[:, None] * fractions
         points[half.splits] = np.nan  # Leave a gap at each kink that a split made.
         with np.errstate(invalid="ignore"):  # An arc between opposite tangents has no direction.
             return (points / np.linalg.norm(points, axis=-1, keepdims=True)).reshape(-1, 3)
-    s = np.linspace(0, piece.length, max(CURVE_POINTS, 30 * len(piece.loop.a), 30 * len(piece.loop.b)))
+    # Use at least 30 points for each harmonic of either half.
+    point_count = max(CURVE_POINTS, 30 * len(piece.loop.a), 30 * len(piece.loop.b))
+    s = np.linspace(0, piece.length, point_count)  # the distance along the half
     s[-1] *= 1 - 1e-12  # The very end would wrap round to the start.
     breaks = np.searchsorted(s, piece.kink_places()[side])
     return np.insert(piece.tangents(s, s)[side], breaks, np.nan, axis=0)
@@ -191,9 +203,12 @@ def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
     path = checked_animation_path(path, frames)
     velocity = loop.velocity
     times = loop.birth + np.linspace(0, length / 2, int(frames), endpoint=False)
-    shapes = np.array(
-        [loop.position(sigmas_to_draw(loop, t, max_count=4 * CURVE_POINTS), t) - t * velocity for t in times]
-    )
+
+    def shape_at(t: float) -> np.ndarray:
+        sigmas = sigmas_to_draw(loop, t, max_count=4 * CURVE_POINTS)
+        return loop.position(sigmas, t) - t * velocity
+
+    shapes = np.array([shape_at(t) for t in times])
     figure = Figure(figsize=(5.5, 5))
     ax = figure.add_subplot(projection="3d")
     (line,) = ax.plot(*shapes[0].T, linewidth=1.4)

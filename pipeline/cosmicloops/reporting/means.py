@@ -18,7 +18,8 @@ from cosmicloops.reporting.style import (
 from cosmicloops.reporting.summary import cusp_note, mean_text
 from cosmicloops.usercode.records import FunctionRecord
 
-# A mean over fewer stable loops gets no error bar, as their scatter is often far too small by chance.
+# A mean over fewer stable loops than this gets no error bar, as the scatter of so few is often far too small
+# by chance.
 _MIN_LOOPS_FOR_ERROR = 5
 
 
@@ -47,7 +48,8 @@ class Means(NamedTuple):
                 point = data.sel(cutoff=cutoff)
                 mean = mean_text(point, f"{self.name}_stable")
                 row.append(f"{mean} ({self._stable_count(point).item():,})")
-            rows.append([*row, f"{data[count_name].values.max():,}"])
+            count = data[count_name].values.max()  # If the count depends on the cutoff, show the largest.
+            rows.append([*row, f"{count:,}"])
         notes = cusp_note(dataset) if self is CUSPS else []
         return [Table(f"Mean {self.label}{self.remark}", [*headings, count_heading], rows, notes)]
 
@@ -69,7 +71,7 @@ class Means(NamedTuple):
                 axes, dataset.harmonic, dataset[mean], error, label="all loops", **series_style(0)
             )
             loops = f"all loops and over {loops}"
-        for index, cutoff in enumerate(dataset.cutoff.values, 1):
+        for index, cutoff in enumerate(dataset.cutoff.values, start=1):  # Style 0 is kept for all the loops.
             data = dataset.sel(cutoff=cutoff)
             error = data[f"{mean}_stable_error"].where(self._stable_count(data) >= _MIN_LOOPS_FOR_ERROR)
             label = f"stable loops, {cutoff_label(cutoff)}"
@@ -83,9 +85,22 @@ class Means(NamedTuple):
         yield Picture(self.file_stem, figure, caption)
 
 
-CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degenerate"), y_min=0)
+CUSPS = Means(
+    name="cusps",
+    label="cusps a period",
+    file_stem="cusps",
+    last_column=("degenerate", "n_cusps_degenerate"),
+    y_min=0,
+)
 SHAPES = [
-    Means(each.name, each.description, f"mean_{each.name}", ("loops", "n_loops"), y_min=0) for each in SIZES
+    Means(
+        name=size.name,
+        label=size.description,
+        file_stem=f"mean_{size.name}",
+        last_column=("loops", "n_loops"),
+        y_min=0,
+    )
+    for size in SIZES
 ]
 
 
@@ -94,4 +109,4 @@ def means_of_user_function(name: str, record: FunctionRecord) -> Means:
     count_name = f"mean_{name}_stable_count" if record.role == "measure_stable" else f"mean_{name}_count"
     # A dormant function is one whose results are in the store, but which the latest config left out.
     remark = ", from the loops that have it, as the last config left it out" if record.is_dormant else ""
-    return Means(name, name, f"mean_{name}", ("loops", count_name), remark=remark)
+    return Means(name, label=name, file_stem=f"mean_{name}", last_column=("loops", count_name), remark=remark)

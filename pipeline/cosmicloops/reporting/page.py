@@ -158,7 +158,7 @@ def write_page(page: Page, path: Path) -> None:
 def _template() -> jinja2.Template:
     """Return the template. It escapes every value, so that a user's text cannot become markup."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
+        loader=jinja2.PackageLoader(__package__, package_path="."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -170,5 +170,6 @@ def _template() -> jinja2.Template:
 
 def _terms_in(page: Page) -> list[tuple[str, str]]:
     """Return the terms that a page uses, each with its definition."""
+    # These are nested tuples of strings, so their `repr` holds all their words.
     text = repr([page.findings, page.images, page.tables])
-    return [term for pattern, term in _TERMS.items() if re.search(pattern, text)]
+    return [entry for pattern, entry in _TERMS.items() if re.search(pattern, text)]

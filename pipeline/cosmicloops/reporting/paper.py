@@ -1,4 +1,8 @@
-"""The results of Siemens and Kibble (1994), "the paper", and their comparison with a sweep's results."""
+"""The results of Siemens and Kibble (1994), "the paper", and their comparison with a sweep's results.
+
+p_stab is the probability that a loop is stable, and a *law* is a formula for p_stab as a function of the
+highest harmonic N (see statistics/laws.py).
+"""
 
 import math
 from typing import NamedTuple
@@ -18,7 +22,7 @@ from cosmicloops.study.recorded_config import config_of
 # These values are from §4 of the paper. They are used only for comparison, and never enter our results.
 _FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}  # each law's parameters
 HARMONIC_RANGE = (3, 41)  # the lowest and highest N of the paper's fits
-_CUTOFF_RANGE = (0.083, 0.169)
+_CUTOFF_RANGE = (0.083, 0.169)  # A sweep is compared with the paper only at cutoffs in this range.
 _MIDDLE_CUTOFF = 0.126
 
 _PAPER = "Siemens and Kibble (1994)"
@@ -38,12 +42,12 @@ class _Check(NamedTuple):
 
 
 _CHECKS = (
-    _Check(family_with("turok", {}), 2.0, 1.25),
+    _Check(family_with("turok", parameters={}), percent=2.0, error=1.25),
     _Check(
-        family_with("odd_harmonic", {"b_harmonic": 1}),
-        33.6,
-        5.0,
-        " The paper drew its 3/1 loops from other parameters.",
+        family_with("odd_harmonic", parameters={"b_harmonic": 1}),
+        percent=33.6,
+        error=5.0,
+        remark=" The paper drew its 3/1 loops from other parameters.",
     ),
 )
 
@@ -55,21 +59,25 @@ def matches_paper(data: xr.Dataset) -> bool:
 
 def comparable_cutoff(dataset: xr.Dataset) -> float | None:
     """Return the sweep's cutoff that is nearest to 0.126, or None if all are outside the paper's range."""
-    in_range = [cutoff for cutoff in dataset.cutoff.values if _CUTOFF_RANGE[0] <= cutoff <= _CUTOFF_RANGE[1]]
+    lowest, highest = _CUTOFF_RANGE
+    in_range = [cutoff for cutoff in dataset.cutoff.values if lowest <= cutoff <= highest]
     return min(in_range, key=lambda cutoff: abs(cutoff - _MIDDLE_CUTOFF), default=None)
 
 
 def _is_cutoff_in_range(data: xr.Dataset) -> bool:
-    return _CUTOFF_RANGE[0] <= data.cutoff.item() <= _CUTOFF_RANGE[1]
+    lowest, highest = _CUTOFF_RANGE
+    return lowest <= data.cutoff.item() <= highest
 
 
 def published_p_stable(harmonics: np.ndarray) -> dict[str, np.ndarray]:
     """Return p_stab from each of the paper's two fitted laws, with NaN outside the paper's range of N."""
-    inside = (HARMONIC_RANGE[0] <= harmonics) & (harmonics <= HARMONIC_RANGE[1])
-    return {
-        name: np.where(inside, np.exp(ALL_LAWS[name].log_p(harmonics, np.array(values))), np.nan)
-        for name, values in _FITS.items()
-    }
+    lowest, highest = HARMONIC_RANGE
+    inside = (lowest <= harmonics) & (harmonics <= highest)
+    p_stable = {}
+    for name, parameters in _FITS.items():
+        log_p = ALL_LAWS[name].log_p(harmonics, np.array(parameters))
+        p_stable[name] = np.where(inside, np.exp(log_p), np.nan)
+    return p_stable
 
 
 def comparison(data: xr.Dataset) -> str:
@@ -89,8 +97,10 @@ def _against_fits(data: xr.Dataset) -> str:
     harmonics = set()
     for sampling, part in by_sampling(data):
         stable, trials = map(np.asarray, sampling.counts_to_fit(part))
-        predicted = np.array(list(published_p_stable(part.harmonic.values).values()))
-        used = ~np.isnan(predicted[0]) & (trials > 0)
+        p_stable_by_law = published_p_stable(part.harmonic.values)
+        predicted = np.array(list(p_stable_by_law.values()))  # with the shape (laws, harmonics)
+        in_paper_range = ~np.isnan(predicted[0])  # Both laws are NaN at the same harmonics.
+        used = in_paper_range & (trials > 0)
         observed += stable[used].sum()
         expected += predicted[:, used] @ trials[used]
         harmonics.update(part.harmonic.values[used])
@@ -98,10 +108,13 @@ def _against_fits(data: xr.Dataset) -> str:
         return ""
     # Find the p-values of the two tails from a Poisson distribution. A sum of binomial counts has a smaller
     # variance than a Poisson count with the same mean, so these p-values are upper bounds.
+    # `pdtr(k, mean)` is the chance of a count of at most k, and `pdtrc(k, mean)` that of a count above k.
+    # With guided sampling, `observed` may be fractional. It is rounded so as to enlarge each p-value.
     p_upper_tail = pdtrc(math.floor(observed) - 1, expected) if observed >= 1 else np.ones(len(_FITS))
     p_lower_tail = pdtr(math.ceil(observed), expected)
     if (np.minimum(p_upper_tail, p_lower_tail) >= _SIGNIFICANCE_LEVEL).any():
         return f"This sample cannot tell our values from those of {_PAPER}."
+    # There is a ratio for each law, but two that round to the same text are given only once.
     ratios = dict.fromkeys(f"{ratio:.1f}" for ratio in np.sort(observed / expected))
     range_text = f"At N = {min(harmonics)}"
     if len(harmonics) > 1:
@@ -118,8 +131,8 @@ def _against_check(data: xr.Dataset, check: _Check) -> str:
         return ""
     point = data.sel(harmonic=3)
     percent = 100 * point.p_intersect.item()
-    error = 100 * point.p_stable_error.item()
-    if not error > 0:
+    error = 100 * point.p_stable_error.item()  # p_intersect is 1 − p_stable, so the two have the same error.
+    if not error > 0:  # The error is 0 or NaN.
         return ""
     differs = abs(percent - check.percent) > _MAX_STANDARD_ERRORS * math.hypot(error, check.error)
     relation = "differs from" if differs else "agrees with"

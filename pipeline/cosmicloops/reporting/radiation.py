@@ -32,7 +32,7 @@ _POWER_LAWS = {
     "kinks": (5 / 3, "5/3", "--"),
     "kink collisions": (2.0, "2", ":"),
 }
-_USUAL_GAMMA = 50
+_USUAL_GAMMA = 50  # the Γ that most models of the background assume
 _MAX_CURVES = len(COLOURS)
 _MAX_HARMONIC_DRAWN = 2**16  # Above this harmonic, the power in a bin is estimated from few samples.
 
@@ -55,7 +55,10 @@ class _Population(NamedTuple):
 
 def _populations(dataset: xr.Dataset) -> list[_Population]:
     """Return the populations whose radiation the sweep has measured."""
-    both = _Population("stable loops", "", "_stable"), _Population("final daughters", "daughter_", "")
+    both = (
+        _Population("stable loops", prefix="", suffix="_stable"),
+        _Population("final daughters", prefix="daughter_", suffix=""),
+    )
     return [population for population in both if f"mean_{population.variable_name('gamma')}" in dataset]
 
 
@@ -71,9 +74,9 @@ def _table(dataset: xr.Dataset, population: _Population) -> Table:
     if population.prefix:  # Only the daughters have a prefix.
         columns["lifetime of the energy, L/Gμ"] = "lifetime"
     rows = []
-    for keys, point in each_harmonic_and_cutoff(dataset):
+    for key_cells, point in each_harmonic_and_cutoff(dataset):
         means = [mean_text(point, name) for name in columns.values()]
-        rows.append([*keys, f"{point[population.count_name].item():,}", *means])
+        rows.append([*key_cells, f"{point[population.count_name].item():,}", *means])
     title = f"Mean radiation of the {population.label} whose Γ is finite, with standard errors"
     return Table(title, ["N", "cutoff", "loops", *columns], rows, keys=2)
 
@@ -86,22 +89,25 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     """
     config = config_of(dataset)
     edges = dataset.n_bin.values  # the lowest harmonic n in each bin
-    last_in_bin = dict(zip(edges[:-1], edges[1:] - 1, strict=True))
-    index_dims = [*config.axes, "harmonic", "cutoff"]
-    parts = []
+    # This maps the lowest n of each bin to the highest. The last bin has no highest n, and so is left out.
+    highest_in_bin = dict(zip(edges[:-1], edges[1:] - 1, strict=True))
+    index_dims = [*config.axes, "harmonic", "cutoff"]  # The axes are the parameters that a scan varies.
+    frames = []
     for population in _populations(dataset):
         mean = f"mean_{population.variable_name('spectrum')}"
-        part = dataset[[mean, f"{mean}_error"]].reset_coords(drop=True)
-        frame = part.to_dataframe([*index_dims, "n_bin"]).reset_index()
+        spectra = dataset[[mean, f"{mean}_error"]].reset_coords(drop=True)
+        frame = spectra.to_dataframe([*index_dims, "n_bin"]).reset_index()
         frame.columns = pd.Index([*index_dims, "n_low", "power_in_bin", "power_in_bin_error"])
-        frame.insert(len(index_dims) + 1, "n_high", frame.n_low.map(last_in_bin).astype("Int64"))
+        n_high = frame.n_low.map(highest_in_bin).astype("Int64")  # Int64 allows for missing values.
+        after_n_low = len(index_dims) + 1
+        frame.insert(after_n_low, "n_high", n_high)
         width = (frame.n_high - frame.n_low + 1).astype(float)
         frame["P_n"] = frame.power_in_bin / width
         frame["P_n_error"] = frame.power_in_bin_error / width
         frame["units"] = "G mu^2, in each loop's rest frame"
         frame["weighting"] = "by weight" if config.sampler.is_weighted else "each loop once"
-        parts.append(frame.assign(loops=population.label).dropna(subset="power_in_bin"))
-    return {"spectrum": pd.concat(parts).set_index(["loops", *index_dims])}
+        frames.append(frame.assign(loops=population.label).dropna(subset="power_in_bin"))
+    return {"spectrum": pd.concat(frames).set_index(["loops", *index_dims])}
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
@@ -123,10 +129,10 @@ def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
 def _panel_for_each(
     populations: list[_Population], data: xr.Dataset, plot: Callable[[Axes, xr.Dataset, _Population], None]
 ) -> Figure:
-    """Return a figure with a panel for each population, in which `plot` draws a few of the harmonics."""
-    figure = new_figure(data, 1 + 5 * len(populations), 4.6, top=0.65)
+    """Return a figure with a panel for each population, in which `plot` draws a few values of N."""
+    figure = new_figure(data, width=1 + 5 * len(populations), height=4.6, top=0.65)
     figure.subplots_adjust(left=0.95 / figure.get_figwidth())
-    (panels,) = figure.subplots(1, len(populations), squeeze=False)
+    (panels,) = figure.subplots(nrows=1, ncols=len(populations), squeeze=False)
     for population, axes in zip(populations, panels, strict=True):
         harmonics = data.harmonic.values[data[population.count_name].values > 0]
         shown = harmonics[spaced_indices(len(harmonics), _MAX_CURVES)]
@@ -136,13 +142,14 @@ def _panel_for_each(
 
 
 def _plot_distribution(axes: Axes, data: xr.Dataset, population: _Population) -> None:
-    """Draw a histogram of Γ for each harmonic. They are stacked vertically, and share one vertical scale."""
-    edges = data.gamma_bin.values
+    """Draw a histogram of Γ for each highest harmonic N, one above another and all to the same scale."""
+    lower_edges = data.gamma_bin.values
     shares = data[f"{population.prefix}gamma_distribution"].values  # with the shape (harmonics, bins)
     bin_count = np.flatnonzero(shares.sum(axis=0))[-1] + 1  # Empty bins at the top of the range are dropped.
     tallest = shares.max()
-    last_edge = edges[-1] ** 2 / edges[-2]  # The bins grow by a constant factor.
-    edges = np.append(edges, last_edge)[: bin_count + 1]
+    last_edge = lower_edges[-1] ** 2 / lower_edges[-2]  # The bins grow by a constant factor.
+    edges = np.append(lower_edges, last_edge)[: bin_count + 1]
+    # Each histogram stands on the line y = row, and stops a little short of the next line.
     for row, share in enumerate(shares):
         heights = row + 0.92 * share[:bin_count] / tallest
         axes.stairs(heights, edges, baseline=row, fill=True, color=series_style(row)["color"])
@@ -150,20 +157,22 @@ def _plot_distribution(axes: Axes, data: xr.Dataset, population: _Population) ->
     axes.axvline(_USUAL_GAMMA, color="0.45", linewidth=0.8)
     axes.set(xlabel=f"Γ; the line is the usual {_USUAL_GAMMA}", ylim=(0, len(shares)))
     axes.set_ylabel(f"share of loops in the bin; the tallest is {tallest:.0%}")
-    axes.set_yticks(np.arange(len(shares)) + 0.4, [f"N = {n}" for n in data.harmonic.values], fontsize=8.5)
+    row_labels = [f"N = {harmonic}" for harmonic in data.harmonic.values]
+    axes.set_yticks(np.arange(len(shares)) + 0.4, row_labels, fontsize=8.5)
     axes.tick_params(axis="y", length=0)
     set_log_scale(axes, "x")
     axes.set_xticks([40, 50, 70, 100, 150, 200, 300, 500, 1000])
-    axes.set_xlim(36, edges[-1] * 1.05)
+    axes.set_xlim(36, edges[-1] * 1.05)  # The least known Γ of any loop is about 39.
 
 
 def _plot_spectrum(axes: Axes, data: xr.Dataset, population: _Population) -> None:
     mean = f"mean_{population.variable_name('spectrum')}"
-    for index, n in enumerate(data.harmonic.values):
-        power = data[mean].sel(harmonic=n).values
-        error = data[f"{mean}_error"].sel(harmonic=n).values
-        plot_binned(axes, data.n_bin.values, power, error, label=f"N = {n}", index=index)
+    for index, harmonic in enumerate(data.harmonic.values):
+        power = data[mean].sel(harmonic=harmonic).values
+        error = data[f"{mean}_error"].sel(harmonic=harmonic).values
+        plot_binned(axes, data.n_bin.values, power, error, label=f"N = {harmonic}", index=index)
     plot_power_laws(axes, _USUAL_GAMMA)
+    # The legend has one column for the power laws, and enough columns of that height for the values of N.
     columns = 1 + math.ceil(data.harmonic.size / len(_POWER_LAWS))
     title = f"The lines are laws for Pₙ that sum to Γ = {_USUAL_GAMMA}"
     legend_below(axes, ncols=columns, title=title, title_fontsize=8.5)
@@ -182,6 +191,7 @@ def plot_binned(
     middle = np.sqrt(low * high)
     shown = (low < _MAX_HARMONIC_DRAWN) & (power[:-1] > 1e-5 * np.nanmax(power))
     width = high - low + 1
+    # Pₙ is the bin's power over its width, and n is taken at the bin's geometric middle.
     values = power[:-1] * middle / width
     bars = error[:-1] * middle / width
     plot_with_errors(axes, middle[shown], values[shown], bars[shown], label=label, **series_style(index))
@@ -194,13 +204,14 @@ def plot_power_laws(axes: Axes, gamma: float) -> None:
     axes.set(xlabel="harmonic n", ylabel="n Pₙ / Gμ²")
     set_log_scale(axes, "x")
     set_log_scale(axes, "y")
-    limits = axes.get_ylim()
+    bottom, top = axes.get_ylim()  # the limits that suit the data, before the laws are added
     n = np.array([1.0, _MAX_HARMONIC_DRAWN])
-    for name, (exponent, exponent_text, style) in _POWER_LAWS.items():
+    for name, (exponent, exponent_text, line_style) in _POWER_LAWS.items():
         label = f"$n^{{-{exponent_text}}}$: {name}"
-        axes.plot(
-            n, gamma / zeta(exponent) * n ** (1 - exponent), style, color="0.55", linewidth=0.9, label=label
-        )
-    axes.set_ylim(limits[0] / 3, max(limits[1], gamma))
+        # The sum of n^(−q) over all n is ζ(q), so Pₙ = Γ n^(−q) / ζ(q). The curve shows n Pₙ.
+        n_times_power = gamma / zeta(exponent) * n ** (1 - exponent)
+        axes.plot(n, n_times_power, line_style, color="0.55", linewidth=0.9, label=label)
+    axes.set_ylim(bottom / 3, max(top, gamma))
+    # Choose the ticks again, as the ranges have changed.
     set_log_scale(axes, "x")
     set_log_scale(axes, "y")

@@ -43,8 +43,9 @@ def plot_sky(radiation: Radiation, axes: Axes) -> None:
         [cos_latitude * np.cos(longitude), cos_latitude * np.sin(longitude), np.sin(latitude)], axis=-1
     )
     power = power_over_sky(radiation, directions, repeats=2)
+    # The colours leave out the most extreme values, and span at most a factor of 1,000.
     low, high = np.percentile(power, [1, 99.9])
-    norm = LogNorm(max(low, 1e-3 * high), high, clip=True)
+    norm = LogNorm(vmin=max(low, 1e-3 * high), vmax=high, clip=True)
     mesh = axes.pcolormesh(*edges, power, norm=norm, cmap="magma", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.6, label="dP/dΩ / Gμ²", format="%g")
     # White letters with a black outline can be read on every colour of the map.
@@ -60,10 +61,12 @@ def plot_sky(radiation: Radiation, axes: Axes) -> None:
 def plot_waveform(wave: xr.Dataset, cusp: Cusp | None, figure: Figure) -> None:
     """Draw a waveform against time, and its amplitude against the harmonic n.
 
-    If the waveform is seen from the direction of a cusp, pass that `cusp` to draw its power law too.
+    If the waveform is seen from the direction of a cusp, pass that `cusp`. The power law that the cusp
+    predicts for the amplitude is then drawn too.
     """
-    time_axes, harmonic_axes = figure.subplots(1, 2)
-    periods = wave.t / (wave.rest_length / 2)
+    time_axes, harmonic_axes = figure.subplots(nrows=1, ncols=2)
+    period = wave.rest_length / 2
+    periods = wave.t / period
     time_axes.plot(periods, wave.h_plus, color=COLOURS[0], label="h₊")
     time_axes.plot(periods, wave.h_cross, color=COLOURS[1], label="hₓ")
     time_axes.set(xlabel="time of arrival, in periods", ylabel="strain, in units of GμL/r", xlim=(0, 1))
@@ -72,15 +75,13 @@ def plot_waveform(wave: xr.Dataset, cusp: Cusp | None, figure: Figure) -> None:
     )
     if cusp:
         label = f"a cusp of strength {cusp.strength:.3g}"
-        harmonic_axes.plot(
-            wave.n, harmonic_on_axis(cusp.strength, wave.n.values), "--", color="0.3", label=label
-        )
+        cusp_amplitude = harmonic_on_axis(cusp.strength, wave.n.values)
+        harmonic_axes.plot(wave.n, cusp_amplitude, "--", color="0.3", label=label)
     greatest = wave.amplitude.max().item()
     if greatest > 0:
         harmonic_axes.set(xscale="log", yscale="log")
-        harmonic_axes.set_ylim(
-            max(harmonic_axes.get_ylim()[0], _MIN_RELATIVE_AMPLITUDE * greatest), 3 * greatest
-        )
+        bottom, _ = harmonic_axes.get_ylim()
+        harmonic_axes.set_ylim(max(bottom, _MIN_RELATIVE_AMPLITUDE * greatest), 3 * greatest)
     harmonic_axes.set(xlabel="harmonic n", ylabel="amplitude, in units of GμL/r")
     for axes in (time_axes, harmonic_axes):
         axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)

@@ -60,7 +60,9 @@ def with_header(text: str) -> str:
 
 
 def recipe_of_sweep(attrs: Mapping[Any, Any], folder: Path) -> Recipe:
-    """Return the recipe that reproduces a dataset with these attributes. Its configs belong in `folder`.
+    """Return the recipe that reproduces a dataset with these attributes.
+
+    The recipe's configs are named so that they can be written in `folder` without overwriting a user's file.
 
     Each combination of a seed and a sampling method gets its own store. One store may need several runs, if
     it was extended unevenly, as by adding batches for only some of its harmonics.
@@ -68,27 +70,27 @@ def recipe_of_sweep(attrs: Mapping[Any, Any], folder: Path) -> Recipe:
     # `runs` holds one config for each run. A scan that has just begun has recorded no runs yet, and neither
     # has a dataset from version 0.3, so fall back on the dataset's own config.
     runs = json.loads(attrs.get("runs", "[]")) or [json.loads(attrs["config"])]
-    store_keys = [(run["seed"], run.get("sampling")) for run in runs]
-    store_names = _numbered_names("repeat", ".zarr", len(set(store_keys)))
-    stores = dict(zip(dict.fromkeys(store_keys), store_names, strict=True))
+    store_ids = [(run["seed"], run.get("sampling")) for run in runs]  # Runs with equal ids share a store.
+    distinct_ids = list(dict.fromkeys(store_ids))
+    store_names = _numbered_names("repeat", ".zarr", len(distinct_ids))
+    stores = dict(zip(distinct_ids, store_names, strict=True))
+    config_names = _numbered_names("repeat", ".yaml", len(runs))
     commands = []
     files = {}
-    for run, store_key, name in zip(
-        runs, store_keys, _numbered_names("repeat", ".yaml", len(runs)), strict=True
-    ):
+    for run, store_id, name in zip(runs, store_ids, config_names, strict=True):
         name = non_clashing_name(folder, name)
         files[name] = with_header(config_text(run))
         command = ["cosmicloops", "run", name]
         # By default, `cosmicloops run` names the store after the config.
-        if Path(name).stem != Path(stores[store_key]).stem:
-            command += ["--store", stores[store_key]]
+        if Path(name).stem != Path(stores[store_id]).stem:
+            command += ["--store", stores[store_id]]
         commands.append(shlex.join(command))
     functions = {record["name"]: record["source"] for record in json.loads(attrs.get("code", "[]"))}
     return Recipe(
         commands=commands,
         files=files,
         stores=list(stores.values()),
-        seeds=list(dict.fromkeys(seed for seed, _ in store_keys)),
+        seeds=list(dict.fromkeys(seed for seed, _ in store_ids)),
         functions=functions,
         keys=_meanings_of_keys(runs),
         notes=_notes_on_functions(runs),
@@ -133,12 +135,16 @@ def _meanings_of_keys(runs: list[dict[str, Any]]) -> dict[str, str]:
 
 
 def _notes_on_functions(runs: list[dict[str, Any]]) -> list[str]:
-    """Return notes on which of the user's modules the runs need, as a report holds only their functions."""
+    """Return notes that name the user's modules which the runs need.
+
+    A report holds the source of the user's functions, but not the rest of the modules that define them.
+    """
     names = []
     for run in runs:
         names.append(run["family"])
         for key in ("measure", "measure_stable", "measure_daughters"):
             names += run.get(key, [])
+    # A user's function is named as "module:function".
     modules = sorted({name.partition(":")[0] for name in names if is_user_defined(name)})
     importable = [module for module in modules if module != "__main__"]
     notes = []

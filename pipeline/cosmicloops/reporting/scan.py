@@ -37,6 +37,11 @@ _WIDE_RANGE = 100  # Values that span this factor get a logarithmic scale.
 # Labels that come from the user are shortened to these numbers of characters, to fit inside the figure.
 _MAX_TICK_LENGTH = 14
 _MAX_LEGEND_LENGTH = 52
+_AXIS_LABEL_WIDTH = 45  # A quantity's label is wrapped to this many characters.
+_MAX_LEVEL_TICK_CHARACTERS = 45  # The labels along an x axis are tilted if together they need more than this.
+# These are values of numpy's `dtype.kind`: signed integers, unsigned integers and floats.
+_INTEGER_KINDS = "iu"
+_NUMERIC_KINDS = "iuf"
 
 
 class _Quantity(NamedTuple):
@@ -60,7 +65,7 @@ def tables(dataset: xr.Dataset) -> list[Table]:
     """Return the verdicts and every mean at the middle cutoff, with a row for each point and harmonic."""
     config = config_of(dataset)
     data = middle_cutoff(dataset)
-    count_name = config.sampler.loops_tested
+    count_name = config.sampler.loops_tested  # the name of the variable that counts the loops
     means = means_of_sweep(config)
     names = ["p_stable", *(mean.name for mean in means)]
     columns = [count_name, "n_undecided", "p_stable_high", *names, *(f"{name}_error" for name in names)]
@@ -86,7 +91,10 @@ def tables(dataset: xr.Dataset) -> list[Table]:
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
-    """Yield each quantity against each varying parameter, and as a heat map if just two are scanned."""
+    """Yield a figure of each quantity against each parameter that has more than one value.
+
+    If the scan has just two parameters, and both have several values, each quantity also gets a heat map.
+    """
     data = middle_cutoff(dataset)
     parameters = list(config_of(dataset).axes)
     varying = [name for name in parameters if data.sizes[name] > 1]
@@ -110,9 +118,9 @@ def _panels(
     parts = [data]
     if by_harmonic:
         parts = [data.isel(harmonic=[index]) for index in spaced_indices(data.sizes["harmonic"], _MAX_PANELS)]
-    figure = new_figure(data, 1.6 + 4.8 * len(parts), 4.6, top=0.7)
+    figure = new_figure(data, width=1.6 + 4.8 * len(parts), height=4.6, top=0.7)
     figure.subplots_adjust(left=1.05 / figure.get_figwidth())
-    (row,) = figure.subplots(1, len(parts), squeeze=False)
+    (row,) = figure.subplots(nrows=1, ncols=len(parts), squeeze=False)
     for axes, part in zip(row, parts, strict=True):
         title = []
         if part.harmonic.size == 1:
@@ -131,7 +139,7 @@ def _against_parameter(data: xr.Dataset, quantity: _Quantity, name: str, others:
     """
     figure, panels = _panels(data, quantity, by_harmonic=bool(others))
     values = data[name].values
-    is_numeric = values.dtype.kind in "iuf"
+    is_numeric = values.dtype.kind in _NUMERIC_KINDS
     x = values if is_numeric else range(len(values))
     curve_dims = others or ["harmonic"]
     combinations = list(product(*(data[each].values.tolist() for each in curve_dims)))
@@ -141,9 +149,9 @@ def _against_parameter(data: xr.Dataset, quantity: _Quantity, name: str, others:
         curves = part.isel(harmonic=0) if others else part
         labels = []
         for index, combination in enumerate(shown):
-            point = dict(zip(curve_dims, combination, strict=True))
-            curve = curves.sel(point)
-            labels.append(describe_point(point) if others else f"N = {point['harmonic']}")
+            fixed_values = dict(zip(curve_dims, combination, strict=True))
+            curve = curves.sel(fixed_values)
+            labels.append(describe_point(fixed_values) if others else f"N = {fixed_values['harmonic']}")
             style = series_style(index) | {"linestyle": "-" if is_numeric else "none", "linewidth": 0.8}
             style["label"] = _plain_label(labels[-1], _MAX_LEGEND_LENGTH)
             plot_with_errors(axes, x, curve[quantity.name], _errors(curve, quantity), **style)
@@ -151,12 +159,13 @@ def _against_parameter(data: xr.Dataset, quantity: _Quantity, name: str, others:
             _label_ticks(axes, "x", values)
         elif values[0] > 0 and values[-1] >= _WIDE_RANGE * values[0]:
             set_log_scale(axes, "x")
-        elif values.dtype.kind in "iu":
+        elif values.dtype.kind in _INTEGER_KINDS:
             axes.locator_params("x", integer=True)
         if quantity.name == "p_stable" and 0 < _WIDE_RANGE * part.p_stable.min() <= part.p_stable.max():
             set_log_scale(axes, "y")
-        axes.set(xlabel=name, ylabel=textwrap.fill(quantity.label, 45))
-        columns = max(1, min(3, _MAX_LEGEND_LENGTH // max(map(len, labels))))
+        axes.set(xlabel=name, ylabel=textwrap.fill(quantity.label, _AXIS_LABEL_WIDTH))
+        longest_label = max(map(len, labels))
+        columns = max(1, min(3, _MAX_LEGEND_LENGTH // longest_label))
         legend_below(axes, ncols=columns, title=f"Bars are {bar_meaning}", title_fontsize=8.5)
     curve_dims_text = " and ".join(others) or "N"
     caption = (
@@ -173,7 +182,9 @@ def _errors(curve: xr.Dataset, quantity: _Quantity) -> np.ndarray:
     if quantity.name != "p_stable":
         return curve[f"{quantity.name}_error"].values
     bars = np.abs([curve.p_stable - curve.p_stable_low, curve.p_stable_high - curve.p_stable])
-    return np.where(curve.get("p_stable_reliable", True), bars, np.nan)
+    # Only guided sampling has this variable. An unreliable estimate gets NaN, and so is drawn hollow.
+    is_reliable = curve.get("p_stable_reliable", True)
+    return np.where(is_reliable, bars, np.nan)
 
 
 def _heat_map(data: xr.Dataset, quantity: _Quantity, x_name: str, y_name: str) -> Picture:
@@ -187,7 +198,7 @@ def _heat_map(data: xr.Dataset, quantity: _Quantity, x_name: str, y_name: str) -
     for axes, part in panels:
         values = part[quantity.name].isel(harmonic=0).transpose(y_name, x_name)
         image = axes.imshow(values, origin="lower", aspect="auto", interpolation="nearest")
-        figure.colorbar(image, ax=axes, label=textwrap.fill(quantity.label, 45))
+        figure.colorbar(image, ax=axes, label=textwrap.fill(quantity.label, _AXIS_LABEL_WIDTH))
         _label_ticks(axes, "x", data[x_name].values)
         _label_ticks(axes, "y", data[y_name].values)
         axes.set(xlabel=x_name, ylabel=y_name, facecolor="0.9")
@@ -205,7 +216,7 @@ def _label_ticks(axes: Axes, which: str, values: np.ndarray) -> None:
         )
     axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_ticks(range(0, len(values), step), labels, fontsize=8.5)
-    if which == "x" and len(labels) * max(map(len, labels)) > 45:
+    if which == "x" and len(labels) * max(map(len, labels)) > _MAX_LEVEL_TICK_CHARACTERS:
         axes.tick_params(axis="x", labelrotation=15, labelsize=7)
 
 

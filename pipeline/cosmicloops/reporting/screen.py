@@ -19,11 +19,15 @@ _MAX_WIDTH = 100  # characters. Longer lines of prose are hard to read.
 _MIN_WIDTH = 40
 _MIN_RESULT_ROWS = 3  # The overview may use this many rows, however many lines the caveats take.
 _BLANK_LINES = 3  # One blank line separates each of the summary's four blocks from the next.
+_PROMPT_LINES = 1
 _GAP = "  "
 
 
 def screen_for(findings: Findings, page: Path) -> Callable[[int, int], str]:
-    """Return a function from a terminal's (columns, lines) to a summary that ends with the page's path."""
+    """Return a function that takes a terminal's numbers of columns and lines, and gives a summary that fits.
+
+    The summary ends with `page`, which is the path of the report's web page.
+    """
     # Keep the path as it is if the page is outside the working directory, or that directory was deleted.
     with suppress(ValueError, OSError):
         page = page.relative_to(Path.cwd())
@@ -33,8 +37,8 @@ def screen_for(findings: Findings, page: Path) -> Callable[[int, int], str]:
 def _screen(findings: Findings, last_line: str, columns: int, lines: int) -> str:
     """Return the findings as text that fits a terminal of this size, with one line to spare for the prompt.
 
-    If the text is too long, the dispensable answers are dropped first, and then the last rows of the
-    overview. Caveats are never dropped.
+    If the text is too long, the answers in `findings.dispensable` are dropped first, and then the last rows
+    of the overview, which is the table of main results. Caveats are never dropped.
     """
     width = max(_MIN_WIDTH, min(_MAX_WIDTH, columns - 1))
     opening = [*_wrapped(findings.subject, width), *_wrapped(findings.size, width)]
@@ -43,14 +47,14 @@ def _screen(findings: Findings, last_line: str, columns: int, lines: int) -> str
     # The last line is not wrapped, so that its path can be copied or clicked. The terminal will wrap it, so
     # count the lines that it will occupy.
     last_line_height = 1 + len(last_line) // max(1, columns)
-    free_lines = lines - len(opening) - last_line_height - _BLANK_LINES - 1
+    free_lines = lines - len(opening) - last_line_height - _BLANK_LINES - _PROMPT_LINES
     answers = list(findings.answers)
     caveats = [f"Caveat: {caveat}" for caveat in findings.caveats]
     for answer in findings.dispensable:
         if len(full_overview) + len(_paragraphs(answers + caveats, width)) > free_lines:
             answers.remove(answer)
     sentences = _paragraphs(answers + caveats, width)
-    table = _overview_lines(overview, width, free_lines - len(sentences))
+    table = _overview_lines(overview, width, max_lines=free_lines - len(sentences))
     blocks = [opening, table, sentences, [last_line]]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
@@ -73,18 +77,19 @@ def _overview_lines(overview: Overview, width: int, max_lines: int) -> list[str]
     max_rows = max(_MIN_RESULT_ROWS, max_lines - len(lines) - len(overview.header_rows))
     omission_note = []
     if len(results) > max_rows:
-        results = results[: max_rows - 1]
+        results = results[: max_rows - 1]  # The note takes the last row.
         omission_note = [f"{_GAP}and {len(overview.results) - len(results)} more, in the report"]
     return [*lines, *_widest_that_fits([*overview.header_rows, *results], width), *omission_note]
 
 
 def _widest_that_fits(rows: list[list[str]], width: int) -> list[str]:
     """Lay out the rows with as many columns of values as fit in `width`, but with at least one."""
-    column_count = len(rows[0]) - 1
+    column_count = len(rows[0]) - 1  # The first cell of a row is its label.
     lines: list[str] = []
     for count in range(column_count, 0, -1):
         shown = spaced_indices(column_count, count)
-        lines = _format_rows([[label, *(cells[column] for column in shown)] for label, *cells in rows])
+        shorter_rows = [[label, *(cells[column] for column in shown)] for label, *cells in rows]
+        lines = _format_rows(shorter_rows)
         if max(map(len, lines)) <= width:
             break
     return lines

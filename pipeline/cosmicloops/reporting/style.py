@@ -40,7 +40,8 @@ LENGTH_LABEL = "length, where the first loop has 2π"
 def legend_below(axes: Axes, **options: Any) -> None:
     """Put a legend under the axes, where it cannot hide any data."""
     handles, _ = axes.get_legend_handles_labels()
-    if not options.get("handles", handles):  # An unfinished sweep may have nothing to plot.
+    entries = options.get("handles", handles)
+    if not entries:  # An unfinished sweep may have nothing to plot.
         return
     anchor = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-_LEGEND_OFFSET)
     options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
@@ -54,12 +55,15 @@ def legend_beside(axes: Axes, **options: Any) -> None:
 def _enlarge_figure_for(legend: Legend) -> None:
     """Enlarge the figure until it contains the legend, without changing the size of the axes."""
     figure = cast(Figure, legend.figure)
-    box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
+    pixels_to_inches = figure.dpi_scale_trans.inverted()
+    box = legend.get_window_extent().transformed(pixels_to_inches)
     width, height = figure.get_size_inches()
     edges = figure.subplotpars
     new_width = max(width, box.x1 + _MARGIN)
     new_height = height + max(0, _MARGIN - box.y0)
     figure.set_size_inches(new_width, new_height)
+    # The edges are fractions of the figure's size. Rescale them so that the axes keep their distances from
+    # the top left corner, and the new space appears on the right and at the bottom.
     figure.subplots_adjust(
         left=edges.left * width / new_width,
         right=edges.right * width / new_width,
@@ -98,10 +102,11 @@ def new_figure(dataset: xr.Dataset, width: float = 6.0, height: float = 4.2, *, 
     title = describe_sweep(dataset)
     if not dataset.attrs["complete"]:
         title += " (partial sweep)"
-    lines = textwrap.wrap(title, int(_TITLE_LETTERS_PER_INCH * width), max_lines=4)
+    lines = textwrap.wrap(title, width=int(_TITLE_LETTERS_PER_INCH * width), max_lines=4)
     extra_height = _TITLE_LINE_HEIGHT * (len(lines) - 1)
     height += extra_height
     figure = Figure(figsize=(width, height))
+    # Convert each margin from inches to a fraction of the figure's size.
     figure.subplots_adjust(
         left=0.85 / width,
         right=1 - 0.2 / width,
@@ -129,8 +134,8 @@ def given_or_new_figure(figure: Figure | None, size: tuple[float, float]) -> Fig
 def save_figure(figure: Figure, path: Path, **options: Any) -> None:
     """Save a figure in the format that the path's extension names.
 
-    The figure is rendered in memory first, as matplotlib's PDF writer reports a full disk as a different
-    error.
+    The figure is rendered in memory first. If matplotlib's PDF writer wrote the file itself, it would report
+    a full disk as some other kind of error.
     """
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower(), **options)
@@ -145,7 +150,10 @@ def series_style(index: int) -> dict[str, Any]:
 
 
 def plot_with_errors(axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, **style: Any) -> None:
-    """Draw points with error bars. A point with no error is drawn hollow, so that it does not look exact."""
+    """Draw points with error bars. A point whose error is NaN is drawn hollow, so as not to look exact.
+
+    `error` holds either one value for each point, or two rows, for the lower and the upper bars.
+    """
     x = np.asarray(x)
     y = np.asarray(y)
     error = np.asarray(error)
@@ -156,7 +164,8 @@ def plot_with_errors(axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, *
         style.update(markerfacecolor="white", markersize=5, linestyle="none", label=None)
         axes.errorbar(x[lacks_error], y[lacks_error], **style, zorder=3)
         # Add one entry to the legend to explain the hollow markers.
-        if _NO_ERROR_LABEL not in axes.get_legend_handles_labels()[1]:
+        _, labels = axes.get_legend_handles_labels()
+        if _NO_ERROR_LABEL not in labels:
             style.update(color="0.4", marker="o", label=_NO_ERROR_LABEL)
             axes.errorbar([], [], **style)
 
@@ -166,7 +175,7 @@ def cutoff_label(cutoff: float) -> str:
 
 
 def label_harmonics(axes: Axes, dataset: xr.Dataset) -> None:
-    """Label the x axis as the family's N, and put its ticks at integers."""
+    """Label the x axis with what N means for the sweep's family of loops, and put the ticks at integers."""
     axes.set_xlabel(config_of(dataset).loop_family.size_label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
@@ -177,13 +186,16 @@ def set_log_scale(axes: Axes, which: str) -> None:
     The tick labels are plain text, as matplotlib's mathtext is slow.
     """
     # Leave the scale linear if there are no positive data, as may happen in an unfinished sweep.
-    if not np.isfinite(getattr(axes.dataLim, f"minpos{which}")):
+    least_positive = getattr(axes.dataLim, f"minpos{which}")
+    if not np.isfinite(least_positive):
         return
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     low, high = axes.get_xlim() if which == "x" else axes.get_ylim()
+    # A wide range has ticks only at powers of ten, and a narrower one also at 2 and 5 times those. A very
+    # narrow range has evenly spaced ticks.
     subdivisions = (1,) if high > 200 * low else (1, 2, 5)
-    axis.set_major_locator(LogLocator(subs=subdivisions) if high > 3 * low else MaxNLocator(6))
+    axis.set_major_locator(LogLocator(subs=subdivisions) if high > 3 * low else MaxNLocator(nbins=6))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(lambda value, _: power_of_ten(value) if high > 2000 * low else f"{value:g}")
 

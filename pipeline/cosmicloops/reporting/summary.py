@@ -1,7 +1,8 @@
 """The description and the tables that every sweep's report has, as text and as CSV files.
 
 In this file, `dataset` is a whole sweep, `data` is a selection such as one cutoff, and `point` is the data at
-one harmonic and one cutoff.
+one harmonic and one cutoff. `config.axes` holds the parameters that a scan varies, and is empty for any other
+sweep.
 """
 
 import math
@@ -35,7 +36,7 @@ def describe_sweep(dataset: xr.Dataset) -> str:
     family = config.loop_family
     if not isinstance(family, BuiltInFamily):
         loops = f"Loops from {config.family}"
-    elif config.axes:  # In a scan, `family.title` would give the parameters of the first point only.
+    elif config.axes:  # In a scan, `family.title` would give only the first values of the parameters.
         loops = f"Loops of the family {config.family}"
     else:
         loops = family.title
@@ -47,12 +48,13 @@ def describe_sweep(dataset: xr.Dataset) -> str:
 
 def describe_size(dataset: xr.Dataset) -> str:
     """Return a phrase that says how many loops a sweep or a scan tested, and how many are undecided."""
+    # Every cutoff has the same loops, so take the largest count over the cutoffs and not the sum.
     tested = sum(
         int(part[sampling.loops_tested].max("cutoff").sum()) for sampling, part in by_sampling(dataset)
     )
     undecided = int(dataset.n_undecided.max("cutoff").sum())
-    points = f" at {dataset.attrs['points']:,} points" if config_of(dataset).axes else ""
-    return f"{tested:,} loops{points}, {undecided:,} undecided"
+    scan_size = f" at {dataset.attrs['points']:,} points" if config_of(dataset).axes else ""
+    return f"{tested:,} loops{scan_size}, {undecided:,} undecided"
 
 
 def opening_lines(dataset: xr.Dataset) -> str:
@@ -67,7 +69,7 @@ def middle_cutoff(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def each_harmonic_and_cutoff(dataset: xr.Dataset) -> Iterator[tuple[list[str], xr.Dataset]]:
-    """Yield, for each harmonic and cutoff, the two cells that begin its row in a table and its data."""
+    """Yield a pair for each harmonic and cutoff: the first two cells of its row in a table, and its data."""
     for harmonic in dataset.harmonic.values:
         for cutoff in dataset.cutoff.values:
             yield [str(harmonic), f"{cutoff:g}"], dataset.sel(harmonic=harmonic, cutoff=cutoff)
@@ -93,13 +95,14 @@ def stability_text(point: Mapping[Any, Any]) -> str:
         text = f"under {float(point['p_stable_high']):.2g}"
     else:
         text = compact(p_stable, float(point["p_stable_error"]))
+    # Only guided sampling has the variable `p_stable_reliable`. A direct estimate always counts as reliable.
     if math.isnan(p_stable) or point.get("p_stable_reliable", True):
         return text
     return f"{text} unreliable"
 
 
 def verdict_text(dataset: xr.Dataset) -> str:
-    """Return the table of verdicts at each cutoff, each followed by its fits."""
+    """Return, for each cutoff, the tables of verdicts and then the laws that were fitted to p_stab."""
     has_fits = dataset.sizes["harmonic"] > 1
     paragraphs = []
     for cutoff in dataset.cutoff.values:
@@ -181,8 +184,8 @@ class PlainMeans(NamedTuple):
         if not means:
             return []
         rows = [
-            [*keys, *(mean.text_at(point) for mean in means)]
-            for keys, point in each_harmonic_and_cutoff(dataset)
+            [*key_cells, *(mean.text_at(point) for mean in means)]
+            for key_cells, point in each_harmonic_and_cutoff(dataset)
         ]
         title = f"Means of the measure {self.measure.quantity.name}, with standard errors"
         headings = [mean.label for mean in means]
@@ -191,7 +194,7 @@ class PlainMeans(NamedTuple):
             title += f", over the {means[0].loops}"
             headings = [mean.quantity for mean in means]
         note = f"The dataset calls these {', '.join(mean.name for mean in means)}."
-        return [Table(title, ["N", "cutoff", *headings], rows, [note], keys=2)]
+        return [Table(title, ["N", "cutoff", *headings], rows, notes=[note], keys=2)]
 
     def pictures(self, dataset: xr.Dataset) -> Iterator[Picture]:
         return iter(())
@@ -202,9 +205,11 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     config = config_of(dataset)
     index_dims = [dim for dim in (*config.axes, "sampling", "harmonic", "cutoff") if dim in dataset.dims]
     # Keep the columns in the order in which the variables are declared, as scripts may read them by position.
-    declared = (
-        [] if "sampling" in index_dims else [each.name for each in DatasetLayout(config, [], 0).summary]
-    )
+    # A dataset that joins direct and guided sampling has no one declaration, and so keeps its own order.
+    declared = []
+    if "sampling" not in index_dims:
+        layout = DatasetLayout(config, harmonics=[], batches=0)
+        declared = [variable.name for variable in layout.summary]
     ordered_names = list(dict.fromkeys([*declared, *dataset]))
     variables = dataset.reset_coords(drop=True)[ordered_names]
     scalar_names = [name for name, array in variables.items() if set(array.dims) <= set(index_dims)]
@@ -212,8 +217,9 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
         "summary": variables[scalar_names].to_dataframe(dim_order=index_dims).dropna(how="all"),
         "fits": _fits_frame(variables, config),
     }
+    # Each histogram, and each mean of an array, gets a table of its own.
     for name, array in variables.items():
-        has_bins = set(array.dims) > set(index_dims)
+        has_bins = set(array.dims) > set(index_dims)  # It has all the index's dimensions, and more.
         is_mean_of_array = str(name).startswith("mean_") and name not in scalar_names
         if (has_bins or is_mean_of_array) and _DIMS_WITHOUT_CSV.isdisjoint(array.dims):
             tables[str(name)] = array.to_dataframe()
@@ -221,12 +227,16 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
 
 
 def _fits_frame(variables: xr.Dataset, config: Config) -> pd.DataFrame:
-    """Return a table with a row for each fitted parameter, which includes the goodness of fit of its law."""
+    """Return a table with a row for each parameter of each fitted law (see statistics/laws.py).
+
+    Each row also says how well that law fits.
+    """
     law_of_parameter = [name for name, law in config.sampler.laws.items() for _ in law.parameters]
     # Keep the variables whose dimensions are the scan's axes, the cutoff, and either the law or the
     # parameter. This omits the covariance, which has one more dimension.
     ndim = len(config.axes) + 2
     names = [name for name, array in variables.items() if str(name).startswith("fit_") and array.ndim == ndim]
+    # Replace the dimension `law` by `parameter`, repeating a law's values for each of its parameters.
     fits = variables[names].sel(law=xr.DataArray(law_of_parameter, dims="parameter"))
     frame = fits.to_dataframe(dim_order=[*config.axes, "cutoff", "parameter"]).reset_index()
     frame = frame.set_index([*config.axes, "cutoff", "law", "parameter"])

@@ -32,6 +32,7 @@ from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
 
+# The line style and the colour of each law, by the law's name.
 _LINE_STYLES = dict(zip(ALL_LAWS, ("--", "-", "-.", "--", ":"), strict=True))
 _LAW_COLOURS = dict(zip(ALL_LAWS, (*COLOURS[1:5], "black"), strict=False))
 _MAX_LAWS_DRAWN = 3  # More curves than this would hide each other.
@@ -75,6 +76,7 @@ def _intersection_picture(data: xr.Dataset) -> Picture:
         xy = (multi_batch.harmonic, multi_batch.p_intersect)
         label = f"{cutoff_label(cutoff)}; bars: standard error of the mean"
         style: dict[str, Any] = series_style(0) | {"markersize": 2.5, "elinewidth": 2}
+        # The error of p_stable is also that of p_intersect, as the two sum to 1.
         axes.errorbar(*xy, multi_batch.p_stable_error, label=label, zorder=3, **style)
         label = "standard deviation over batches"
         axes.errorbar(*xy, multi_batch.batch_std, fmt="none", color="0.4", lw=0.6, capsize=2, label=label)
@@ -103,13 +105,16 @@ def _intersection_picture(data: xr.Dataset) -> Picture:
 def _shift_of_cutoff(dataset: xr.Dataset, index: int) -> float:
     """Return the offset along the N axis that stops one cutoff's markers from hiding those of the others."""
     count = dataset.sizes["cutoff"]
-    spacing = min(0.6, 0.008 * np.ptp(dataset.harmonic.values) + 0.02) * min(1, 3 / count)
-    return float((index - count // 2) * spacing)
+    # The spacing grows with the range of N, up to a limit, and shrinks if there are more than three cutoffs.
+    range_of_n = np.ptp(dataset.harmonic.values)
+    spacing = min(0.6, 0.008 * range_of_n + 0.02) * min(1, 3 / count)
+    middle_index = count // 2
+    return float((index - middle_index) * spacing)
 
 
 def _stability_picture(dataset: xr.Dataset) -> Picture:
     """Draw p_stab against N at every cutoff, with the best fits at the middle cutoff and the paper's fits."""
-    figure = new_figure(dataset, 6.4, 4.6)
+    figure = new_figure(dataset, width=6.4, height=4.6)
     axes = figure.subplots()
     caption = "The probability p_stab that a loop is stable, against N, with 95% intervals."
     cutoff_count = dataset.sizes["cutoff"]
@@ -119,8 +124,9 @@ def _stability_picture(dataset: xr.Dataset) -> Picture:
         caption += " Each colour is a cutoff δσ, and is moved sideways a little to be seen."
     if (dataset.p_stable == 0).any():
         caption += " An arrow is an upper limit, where no loop was stable."
-    lowest, highest = axes.get_ylim()
+    lowest, highest = axes.get_ylim()  # the limits that suit the data, before the curves are added
     middle = middle_cutoff(dataset)
+    # The better a law fits, the lower is its Akaike information criterion (AIC).
     best_laws = middle.law.values[np.argsort(middle.fit_aic.values)[:_MAX_LAWS_DRAWN]]
     fitted = [curve for curve in _fitted_curves(middle) if curve.law in best_laws]
     for name, harmonics, p_stable in fitted:
@@ -137,6 +143,7 @@ def _stability_picture(dataset: xr.Dataset) -> Picture:
     axes.set_ylim(lowest / 2, min(1.3, 4 * highest))
     label_harmonics(axes, dataset)
     handles, labels = axes.get_legend_handles_labels()
+    # List each label once, with the data's error bars before the plain lines (`Line2D`) of the fits.
     unique_handles = dict(zip(labels, handles, strict=True)).values()
     data_before_fits = sorted(unique_handles, key=lambda handle: isinstance(handle, Line2D))
     legend_below(axes, handles=data_before_fits, ncols=2)
@@ -182,6 +189,7 @@ def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -
         if "sampling" in data.dims:
             label += f", {sampling.name}"
         if sampling.is_weighted:
+            # Guided estimates are drawn hollow. An unreliable one is drawn as a cross, with no interval.
             style["markerfacecolor"] = "white"
             is_reliable = part.p_stable_reliable.values
             is_unreliable = has_estimate & ~is_reliable
@@ -193,14 +201,9 @@ def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -
         axes.errorbar(harmonics[has_estimate], p[has_estimate], bars[:, has_estimate], label=label, **style)
         if is_upper_limit.any():
             style["marker"] = "_"
-            axes.errorbar(
-                harmonics[is_upper_limit],
-                high[is_upper_limit],
-                0.4 * high[is_upper_limit],
-                uplims=True,
-                capsize=2,
-                **style,
-            )
+            limits = high[is_upper_limit]
+            arrow_lengths = 0.4 * limits
+            axes.errorbar(harmonics[is_upper_limit], limits, arrow_lengths, uplims=True, capsize=2, **style)
     axes.set_ylabel("stability probability (95% intervals)")
     set_log_scale(axes, "y")
 
@@ -210,14 +213,15 @@ def _fits_picture(dataset: xr.Dataset) -> Picture:
     cutoff_count = dataset.sizes["cutoff"]
     columns = min(3, cutoff_count)
     rows = math.ceil(cutoff_count / columns)
-    figure = new_figure(dataset, max(6.0, 3.9 * columns), 6.4 * rows - 1)
+    figure = new_figure(dataset, width=max(6.0, 3.9 * columns), height=6.4 * rows - 1)
     grid = figure.add_gridspec(rows, columns, hspace=0.4, wspace=0.2)
     for index, cutoff in enumerate(dataset.cutoff.values):
         data = dataset.sel(cutoff=cutoff)
         column = index % columns
-        pair = grid[index].subgridspec(2, 1, height_ratios=[3, 2], hspace=0.06)
-        above, below = np.ravel(np.asarray(pair.subplots(sharex=True)))
-        _plot_stable(above, data, 0)
+        pair = grid[index].subgridspec(nrows=2, ncols=1, height_ratios=[3, 2], hspace=0.06)
+        panels = np.asarray(pair.subplots(sharex=True))
+        above, below = np.ravel(panels)
+        _plot_stable(above, data, index=0)
         # Freeze the limits, so that the fitted curves do not rescale the axis.
         above.set_ylim(above.get_ylim())
         lines = []
@@ -230,12 +234,14 @@ def _fits_picture(dataset: xr.Dataset) -> Picture:
             lines += above.plot(
                 harmonics, p_stable, _LINE_STYLES[name], color=_LAW_COLOURS[name], label=label
             )
-            _plot_residuals(below, data.sel(harmonic=slice(harmonics[0], harmonics[-1])), name)
+            in_fit_range = data.sel(harmonic=slice(harmonics[0], harmonics[-1]))
+            _plot_residuals(below, in_fit_range, name)
         above.set_title(cutoff_label(cutoff), pad=3)
         above.yaxis.label.set_visible(column == 0)
         below.axhspan(-2, 2, color="0.92", zorder=0)
         below.set_ylabel("residual / error" if column == 0 else "")
         if np.abs(below.get_ylim()).max() > 20:
+            # Some residuals are large, so make the scale logarithmic outside the grey band of ±2.
             below.set_yscale("symlog", linthresh=2, linscale=0.6)
             below.yaxis.set_major_locator(FixedLocator([-1000, -100, -10, -2, 2, 10, 100, 1000]))
             y_limit = max(110, *np.abs(below.get_ylim()))
@@ -254,7 +260,8 @@ def _fits_picture(dataset: xr.Dataset) -> Picture:
 def _plot_residuals(axes: Axes, data: xr.Dataset, name: str) -> None:
     """Draw the residuals of the law called `name`, in units of the binomial standard deviation."""
     for sampling, part in by_sampling(data):
-        p = np.exp(ALL_LAWS[name].log_p(part.harmonic.values, _fitted_parameters(data, name)))
+        parameters = _fitted_parameters(data, name)
+        p = np.exp(ALL_LAWS[name].log_p(part.harmonic.values, parameters))
         stable, trials = sampling.counts_to_fit(part)
         trials = np.where(trials > 0, trials, np.nan)
         residuals = (stable - trials * p) / np.sqrt(trials * p * (1 - p))
@@ -271,12 +278,14 @@ def _cutoff_dependence(dataset: xr.Dataset) -> Picture:
     """
     figure = new_figure(dataset)
     axes = figure.subplots()
-    at_smallest = dataset.n_stable.values[:, 0]
+    stable_counts = dataset.n_stable.values  # with the shape (harmonics, cutoffs)
+    at_smallest = stable_counts[:, 0]
     for index in range(1, dataset.sizes["cutoff"]):
-        at_cutoff = dataset.n_stable.values[:, index]
+        at_cutoff = stable_counts[:, index]
         has_ratio = (at_smallest > 0) & (at_cutoff >= at_smallest)
         low, high = binomial_bounds(at_smallest[has_ratio], at_cutoff[has_ratio])
         ratio = at_cutoff[has_ratio] / at_smallest[has_ratio]
+        # `low` and `high` bound 1 / ratio, so the ratio lies between 1 / high and 1 / low.
         errors = np.abs([ratio - 1 / high, 1 / low - ratio])
         axes.errorbar(
             dataset.harmonic.values[has_ratio] + _shift_of_cutoff(dataset, index),
@@ -307,7 +316,8 @@ def _harmonic_grid(data: xr.Dataset, limits: tuple[int, ...] | None) -> np.ndarr
     low, high = limits or (0, math.inf)
     low = max(low, data.harmonic.values[0])
     high = min(high, data.harmonic.values[-1])
-    return np.linspace(low, high, 200 if high > low else 0)
+    point_count = 200 if high > low else 0
+    return np.linspace(low, high, point_count)
 
 
 def _fitted_curves(data: xr.Dataset) -> Iterator[_Curve]:
