@@ -24,8 +24,8 @@ from cosmicloops.support.progress import Progress
 from cosmicloops.support.signals import StopRequest
 
 Task = TypeVar("Task", bound=Hashable)
-# A call is a worker's function followed by its arguments. The driver adds two more arguments in front: the
-# fingerprint of the code, and the seconds of work that are left.
+# A call is a function for a worker to run, followed by its arguments. The driver puts two more arguments
+# before those: the fingerprint that identifies the code's version, and the seconds of work that are left.
 Call = tuple[Callable[..., Any], *tuple[Any, ...]]
 
 # This nominal cost of a life decides only how large tasks are, and where they run.
@@ -35,8 +35,9 @@ SECONDS_FOR_A_LIFE = 1.0
 _SAVE_INTERVAL_FACTOR = 20
 _MIN_SAVE_INTERVAL = 1.0  # seconds
 _MAX_SAVE_INTERVAL = 30.0  # seconds
-# While lives are outstanding, the task window is told that each task takes this long. The window then submits
-# only a few lives at a time, which matters because other tasks queue behind them.
+# The *window* (clusters/window.py) keeps a limited number of tasks in flight, and fewer if they are long.
+# While lives are outstanding, it is told that each task takes this many seconds. The window then submits only
+# a few lives at a time, which matters because other tasks queue behind them.
 _QUEUED_LIFE_SECONDS = 5.0
 # The estimate of the work that remains is at most this many times the work that is done. The first tasks are
 # tiny and are mostly overhead, so they would give too large an estimate.
@@ -55,7 +56,7 @@ class Job(ABC, Generic[Task]):
 
     @abstractmethod
     def take(self, threads: int) -> Task | None:
-        """Return a task that has not been handed out, if there is one."""
+        """Return a task that has not been handed out, if any. The cluster has `threads` threads in all."""
 
     @abstractmethod
     def describe(self, task: Task) -> str:
@@ -78,7 +79,10 @@ class Job(ABC, Generic[Task]):
 
     @abstractmethod
     def keep_life(self, task: Task, loop_id: LoopId, key: str, life: LifeSummary) -> None:
-        """Save a life that `task` needs, so that it is not lost if the driver is killed."""
+        """Save a life that `task` needs, so that the life is not lost if the driver is killed.
+
+        `key` is the hash by which the life is looked up (see measures/lives.py).
+        """
 
     def save(self) -> bool:
         """Write any results that are waiting, and say whether there were some."""
@@ -104,13 +108,13 @@ class Driver(Generic[Task]):
             cluster, self._call_of, self._describe, self._collect
         )
         # This queue holds the lives to follow, and the tasks whose lives have all arrived.
-        self._waiting: deque[Task | _LifeTask[Task]] = deque()
+        self._ready: deque[Task | _LifeTask[Task]] = deque()
         self._lives_outstanding: dict[Task, int] = {}  # the number of lives that each task still waits for
         self._lives_wanted = 0
         self._lives_done = 0
         self._task_seconds: float | None = None  # a moving average, or None until a task has returned
         self._seconds_spent = 0.0  # the workers' time on the loops and lives that this run has finished
-        self._done_before, _ = job.progress()
+        self._done_before, _ = job.progress()  # the number of loops that earlier runs finished
         self._notices_shown: set[str] = set()
 
     def run(self, stop: StopRequest, progress: Progress) -> None:
@@ -123,7 +127,7 @@ class Driver(Generic[Task]):
             done, total = self._job.progress()
             while done < total:
                 stop.raise_if_asked()
-                census = self._cluster.tend()
+                census = self._cluster.tend()  # the present state of the workers
                 self._say_once(progress, census.notices)
                 progress.update(done, total, census.waiting_for, self._status())
                 began = time.monotonic()
@@ -160,7 +164,7 @@ class Driver(Generic[Task]):
         return min(for_loops, _MAX_EXTRAPOLATION * self._seconds_spent) + for_lives
 
     def _take(self, threads: int) -> Task | _LifeTask[Task] | None:
-        return self._waiting.popleft() if self._waiting else self._job.take(threads)
+        return self._ready.popleft() if self._ready else self._job.take(threads)
 
     def _call_of(self, task: Task | _LifeTask[Task]) -> tuple[Any, ...]:
         if isinstance(task, _LifeTask):
@@ -175,18 +179,19 @@ class Driver(Generic[Task]):
         return self._job.describe(task)
 
     def _collect(self, task: Task | _LifeTask[Task], result: Any) -> None:
+        """Accept a result, which is a `LifeSummary` for a `_LifeTask` and otherwise an `Outcome`."""
         if isinstance(task, _LifeTask):
             self._note_life(task, result)
             return
         mean_so_far = self._task_seconds or result.seconds
         self._task_seconds = 0.75 * mean_so_far + 0.25 * result.seconds
-        if not result.wanted:
+        if not result.wanted:  # A task that wants lives will be sent again, and its time is counted then.
             self._seconds_spent += result.seconds
-        waiting = self._job.collect(task, result)
+        unfinished = self._job.collect(task, result)
         if result.wanted:
-            self._lives_outstanding[waiting] = len(result.wanted)
+            self._lives_outstanding[unfinished] = len(result.wanted)
             self._lives_wanted += len(result.wanted)
-            self._waiting.extend(_LifeTask(waiting, loop_id, key) for key, loop_id in result.wanted.items())
+            self._ready.extend(_LifeTask(unfinished, loop_id, key) for key, loop_id in result.wanted.items())
 
     def _note_life(self, life_task: _LifeTask[Task], life: LifeSummary) -> None:
         """Save a life. If its task now has all its lives, put that task at the front of the queue."""
@@ -196,4 +201,4 @@ class Driver(Generic[Task]):
         self._lives_outstanding[life_task.task] -= 1
         if not self._lives_outstanding[life_task.task]:
             del self._lives_outstanding[life_task.task]
-            self._waiting.appendleft(life_task.task)
+            self._ready.appendleft(life_task.task)

@@ -25,7 +25,8 @@ from cosmicloops.support.turns import purposes_in_this_process, purposes_on_this
 
 Result = TypeVar("Result")
 
-_BUILT_IN = "built-in"  # Children are reused by key, and this is the key of those that run no user's code.
+# An idle child is reused only by a task with the same key. This is the key of tasks that run no user's code.
+_BUILT_IN = "built-in"
 # Child processes are worth starting if the job still has this many seconds to spend outside the kernels.
 _MIN_SECONDS_FOR_CHILDREN = 2.5
 _POLL_SECONDS = (1.0, 30.0)  # the shortest and longest intervals between checks of what is being compiled
@@ -37,7 +38,7 @@ class Needs(NamedTuple):
     """What a kind of task needs of its worker."""
 
     # If `isolation` is not empty, the task must run in a child, and shares children only with tasks that have
-    # the same value.
+    # the same `isolation`.
     isolation: str = ""
     python_share: float = 0.5  # roughly the fraction of the task's time that is spent outside the kernels
     warm_ups: Sequence[WarmUp] = ()  # the calls that compile the task's kernels
@@ -51,8 +52,8 @@ def on_worker(
     `seconds_left` is the driver's estimate of the work that remains in the whole job.
 
     If the function runs in the thread, it is passed one more argument, `note_progress`. The function should
-    call `note_progress` regularly with the fraction of its work that is done. That call raises `Abandoned` if
-    the worker is closing, or if the task is to be restarted in a child.
+    call `note_progress` regularly with the fraction of its work that is done. `note_progress` raises
+    `Abandoned` if the worker is closing, or if the task is to be restarted in a child.
     """
     from distributed import get_worker
 
@@ -64,7 +65,10 @@ def on_worker(
     host = _hosts[worker]
 
     def is_wanted() -> bool:
-        """Say whether the worker is still running. This is called often, so it also does the polling."""
+        """Say whether the task's result is still wanted, which is so until the worker begins to close.
+
+        This function is called often, so it is also used to keep track of what is being compiled.
+        """
         host.poll_compilations()
         return worker.status.name not in ("closing", "closed", "failed")
 
@@ -88,7 +92,7 @@ class _Call(Generic[Result]):
     is_wanted: Callable[[], bool]
 
     def in_thread(self, max_seconds: float = math.inf) -> Result:
-        """Make the call in this thread. Raise `_TooLong` if it seems to need over `max_seconds` more."""
+        """Make the call in this thread. Raise `_TooLong` if its time left seems to exceed `max_seconds`."""
         began = time.monotonic()
 
         def note_progress(done: float) -> None:
@@ -103,8 +107,9 @@ class _Call(Generic[Result]):
         return self.function(*self.arguments, note_progress)
 
     def in_child(self, key: str) -> Result:
-        checked = (FINGERPRINT, self.function, self.arguments)
-        return call_in_child(key, _with_same_code, checked, self.is_wanted)
+        """Make the call in a child process, reusing an idle child that has the same `key` if there is one."""
+        arguments = (FINGERPRINT, self.function, self.arguments)
+        return call_in_child(key, _with_same_code, arguments, self.is_wanted)
 
 
 def _with_same_code(fingerprint: str, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
@@ -121,7 +126,7 @@ def _with_same_code(fingerprint: str, function: Callable[..., Result], arguments
 
 
 class _Host:
-    """The state of one Dask worker, which limits its child processes to the number that fit in memory."""
+    """The state that one Dask worker's threads share. It allows only as many children as fit in memory."""
 
     def __init__(self, threads: int, spare_bytes: float) -> None:
         self._threads = threads
@@ -130,10 +135,10 @@ class _Host:
         self._max_children = int(min(threads, max(0, spare_bytes // CHILD_BYTES)))
         self._max_compilers = int(min(threads, max(1, spare_bytes // COMPILER_BYTES)))
         self._active_children = 0  # the number of children that are running a task
-        self._child_released = threading.Condition()
-        self._wants_children = False
+        self._child_released = threading.Condition()  # This is also the lock for the three numbers above.
+        self._wants_children = False  # whether any task has yet needed a child, or been long enough for one
         self._busy_threads: set[int] = set()  # the ids of the threads that are running our tasks
-        self._compiling: set[str] = set()
+        self._compiling: set[str] = set()  # what this machine is compiling kernels for, such as "verdicts"
         self._began = time.monotonic()
         self._next_poll = self._began
 
@@ -173,19 +178,20 @@ class _Host:
                 return self._in_isolation(call, needs.isolation)
             if self._threads == 1:
                 return call.in_thread()
-            return self._in_thread_or_child(
-                call, _MIN_SECONDS_FOR_CHILDREN / needs.python_share, seconds_left
-            )
+            # Convert the threshold from seconds outside the kernels to seconds of work of any kind.
+            max_seconds = _MIN_SECONDS_FOR_CHILDREN / needs.python_share
+            return self._in_thread_or_child(call, max_seconds, seconds_left)
         except Interrupted:
             if not call.is_wanted():
                 raise Abandoned from None
+            # The result was still wanted, so another program killed the child, perhaps for lack of memory.
             self._lower_child_limits()
             raise ChildKilled from None
         finally:
             self._busy_threads.remove(threading.get_ident())
 
     def _in_isolation(self, call: _Call[Result], key: str) -> Result:
-        """Make the call in a child, waiting if too many are busy.
+        """Make the call in a child, first waiting if too many children are busy.
 
         One child is always allowed, however little memory there is.
         """
@@ -212,12 +218,14 @@ class _Host:
         if can_use_child:
             try:
                 return self._in_reserved_child(call, _BUILT_IN)
-            except (OSError, _CodeMismatch):  # An OSError means that the limit on processes was reached.
+            except (OSError, _CodeMismatch):
+                # An OSError means that the limit on processes was reached. After either error, the task can
+                # still run in this thread.
                 self._lower_child_limits()
         return call.in_thread()
 
     def _in_reserved_child(self, call: _Call[Result], key: str) -> Result:
-        """Make the call in a child. The caller has incremented `_active_children`, and this decrements it."""
+        """Make the call in a child that the caller has added to `_active_children`, and then release it."""
         try:
             return call.in_child(key)
         finally:
@@ -244,5 +252,6 @@ def _spare_bytes(worker: Any) -> float:
     from distributed.system import MEMORY_LIMIT  # This respects the limit of a container or a job.
 
     limit = worker.memory_manager.memory_limit or MEMORY_LIMIT
-    own = max(psutil.Process().memory_info().rss, CHILD_BYTES)
-    return min(limit - own, psutil.virtual_memory().available)
+    # The worker may run tasks itself, so allow it at least as much memory as a child.
+    own_bytes = max(psutil.Process().memory_info().rss, CHILD_BYTES)
+    return min(limit - own_bytes, psutil.virtual_memory().available)

@@ -22,6 +22,7 @@ from cosmicloops.loops.polygon import polygon_from_points
 from cosmicloops.loops.turok import turok_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.populations import Daughters
+from cosmicloops.measures.quantity import Quantity
 from cosmicloops.measures.registry import QUANTITIES, quantities_for
 from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import Subject
@@ -33,7 +34,7 @@ from cosmicloops.support.turns import Deferred, Patience, compiling_for
 from cosmicloops.usercode.records import is_user_defined
 
 _CROSSING_TUROK = (0.5, 1.35)  # the parameters α and φ of a Turok loop that crosses itself
-_PAUSE_SECONDS = 0.05
+_PAUSE_SECONDS = 0.05  # the pause after a warm-up has been deferred
 
 _finished_keys: set[str] = set()  # the keys of the warm-ups whose kernels are loaded, or are in the cache
 _warm_up_lock = threading.Lock()
@@ -85,10 +86,15 @@ def warm_ups_for(config: Config) -> list[WarmUp]:
     if any(quantity.needs_life for quantity in quantities_for(config.measure)):
         warm_ups.append(WarmUp("evaporation", _evaporate, (is_polygon,)))
     # The quantities that need no cascade come first, as they can be compiled at the same time as cascades.
-    for quantity in sorted(quantities_for(config.measure), key=lambda each: each.populations[0] is Daughters):
+    for quantity in sorted(quantities_for(config.measure), key=_is_only_for_daughters):
         arguments = (quantity.name, is_polygon, config.lists_daughters, config.settings)
         warm_ups.append(WarmUp(quantity.name, _measure, arguments))
     return warm_ups
+
+
+def _is_only_for_daughters(quantity: Quantity) -> bool:
+    """Return whether a quantity is measured on daughters alone, and never on the loops as they were drawn."""
+    return quantity.populations[0] is Daughters
 
 
 def prepare(warm_ups: Sequence[WarmUp], max_children: int, is_wanted: Callable[[], bool]) -> None:
@@ -102,17 +108,20 @@ def prepare(warm_ups: Sequence[WarmUp], max_children: int, is_wanted: Callable[[
             raise Abandoned
         new = [each for each in warm_ups if each.key not in _finished_keys]
         uncompiled = [each for each in new if not each.run(Patience.DEFER)]
-        count = min(max_children, len(uncompiled))
-        if count:
-            with ThreadPoolExecutor(count) as pool:
-                list(pool.map(lambda _: _compile_in_child(uncompiled, is_wanted), range(count)))
+        child_count = min(max_children, len(uncompiled))
+        if child_count:
+            # Each thread waits for one child. Every child is given all the warm-ups, and puts off any whose
+            # kernels another process is compiling. `list` collects the results, so that errors are raised.
+            with ThreadPoolExecutor(child_count) as pool:
+                list(pool.map(lambda _: _compile_in_child(uncompiled, is_wanted), range(child_count)))
         _finished_keys.update(each.key for each in new)
 
 
 def _compile_in_child(warm_ups: list[WarmUp], is_wanted: Callable[[], bool]) -> None:
     # A failure can be ignored here, because a task will compile any missing kernel and report any error.
     with suppress(Crashed, OSError):
-        call_in_child(None, _run_in_turns, (warm_ups,), is_wanted)
+        # With no key, the child is started for this call alone, and exits afterwards.
+        call_in_child(key=None, function=_run_in_turns, arguments=(warm_ups,), is_wanted=is_wanted)
 
 
 def _run_in_turns(warm_ups: list[WarmUp]) -> None:
@@ -127,34 +136,41 @@ def _run_in_turns(warm_ups: list[WarmUp]) -> None:
 
 def _example(is_polygon: bool) -> AnyLoop:
     if is_polygon:
-        return polygon_from_points(*np.random.default_rng(0).normal(size=(2, 8, 3)))
+        a, b = np.random.default_rng(0).normal(size=(2, 8, 3))  # eight random corners for each half
+        return polygon_from_points(a, b)
     return turok_loop(*_CROSSING_TUROK)
 
 
 def _draw(origin: Origin, harmonic: int) -> None:
-    draw_one(origin, harmonic, 0)
+    draw_one(origin, harmonic, number=0)
 
 
 def _find_verdicts(is_polygon: bool, method: str) -> None:
     from cosmicloops.physics.crossings import batch_verdicts
 
-    batch_verdicts([_example(is_polygon)], (USUAL_CUTOFF,), method, 4 * MIN_GRID_POINTS)
+    batch_verdicts(
+        [_example(is_polygon)], cutoffs=(USUAL_CUTOFF,), method=method, grid_points=4 * MIN_GRID_POINTS
+    )
 
 
 def _run_verdict_stage(stage: str) -> None:
-    """Run one stage of the verdicts for smooth loops, so that the stages can be compiled in parallel."""
+    """Run one stage of the verdicts for smooth loops, so that the stages can be compiled in parallel.
+
+    `stage` is the name of a kernel in search/smooth/verdicts.py.
+    """
     from cosmicloops.search.smooth import verdicts
 
     loops = stack([turok_loop(*_CROSSING_TUROK)])
-    undecided = np.full((1, 1), Verdict.UNDECIDED.value, np.int8)
-    getattr(verdicts, stage)(loops.series, loops.step, np.array([USUAL_CUTOFF]), undecided)
+    undecided = np.full((1, 1), Verdict.UNDECIDED.value, np.int8)  # for one loop at one cutoff
+    kernel = getattr(verdicts, stage)
+    kernel(loops.series, loops.step, np.array([USUAL_CUTOFF]), undecided)
 
 
 def _fragment(is_polygon: bool) -> None:
     from cosmicloops.physics.cascade.following import follow
 
     for daughter in follow(_example(is_polygon), USUAL_CUTOFF).daughters:
-        _ = daughter.velocity
+        _ = daughter.velocity  # The velocity is computed only when it is asked for.
 
 
 def _search_for_meetings(is_polygon: bool) -> None:
@@ -167,19 +183,20 @@ def _search_for_meetings(is_polygon: bool) -> None:
     from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS
 
     piece = piece_of(_example(is_polygon))
-    spheres = np.empty((2, SPHERE_COLUMNS))
-    near = prepare_loop(piece, 0.0, np.zeros(3), spheres, 0)
-    far = prepare_loop(piece, 0.0, np.array([100.0, 10.0, 1.0]), spheres, 1)
+    spheres = np.empty((2, SPHERE_COLUMNS))  # a row for the bounding sphere of each loop
+    near = prepare_loop(piece, birth=0.0, origin=np.zeros(3), spheres=spheres, row=0)
+    far = prepare_loop(piece, birth=0.0, origin=np.array([100.0, 10.0, 1.0]), spheres=spheres, row=1)
     search = MeetingSearch()
-    search.first_meetings((near, far), spheres, 0.0, (0.0, 1000.0), 0.0)
-    search.prove_surfaces_disjoint((near, far), spheres, 0.0)
-    position(near.halves, 0.0, 0.0)
+    search.first_meetings((near, far), spheres, margin=0.0, times=(0.0, 1000.0), window=0.0)
+    search.prove_surfaces_disjoint((near, far), spheres, margin=0.0)
+    sigma = t = 0.0
+    position(near.halves, sigma, t)
 
 
 def _measure(name: str, is_polygon: bool, has_daughters: bool, settings: MeasureSettings) -> None:
     quantity = QUANTITIES[name]
     subject = Subject(_example(is_polygon), settings, cutoff=USUAL_CUTOFF)
-    if quantity.populations[0] is not Daughters:
+    if not _is_only_for_daughters(quantity):
         quantity.of(subject)
     if has_daughters and Daughters in quantity.populations:
         quantity.of(subject.daughters[0])
@@ -188,5 +205,8 @@ def _measure(name: str, is_polygon: bool, has_daughters: bool, settings: Measure
 def _evaporate(is_polygon: bool) -> None:
     from cosmicloops.physics.evaporation.life import life_of
 
-    loop = Subject(_example(is_polygon), MeasureSettings(), cutoff=LIFE_CUTOFF).daughters[0].loop
-    life_of(loop, 0.01, FEWEST_SEGMENTS, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
+    subject = Subject(_example(is_polygon), MeasureSettings(), cutoff=LIFE_CUTOFF)
+    loop = subject.daughters[0].loop
+    life_of(
+        loop, to=0.01, segments=FEWEST_SEGMENTS, cutoff=LIFE_CUTOFF, split=True, on_progress=lambda _: None
+    )

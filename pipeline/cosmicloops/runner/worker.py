@@ -22,7 +22,8 @@ class Outcome(NamedTuple):
 
     finished: list[Any]
     seconds: float
-    wanted: dict[str, LoopId]  # This maps the key of each needed life to the loop that it belongs to.
+    # This maps the key of each needed life (a hash, from measures/lives.py) to the loop whose life it is.
+    wanted: dict[str, LoopId]
 
 
 def ignore_progress(done: float) -> None:
@@ -30,7 +31,7 @@ def ignore_progress(done: float) -> None:
 
 
 def check_fingerprint(fingerprint: str) -> None:
-    """Raise an error unless this worker has the same version of the code as the driver's `fingerprint`.
+    """Raise an error unless this worker's code is the driver's, whose version `fingerprint` identifies.
 
     All workers are checked when a run starts, but this worker may have joined the cluster later.
     """
@@ -41,4 +42,9 @@ def check_fingerprint(fingerprint: str) -> None:
 def life_of(first: Subject, loop_id: LoopId, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
     """Compute the life of the loop that `loop_id` identifies: the drawn loop `first`, or a daughter of it."""
     loop = first.find(loop_id)
-    return follow_life(loop, first.settings.life_segments, lambda gone: note_progress(gone / DEFAULT_END))
+
+    def on_progress(share_evaporated: float) -> None:
+        # A life is followed only until the share `DEFAULT_END` of the mass has gone.
+        note_progress(share_evaporated / DEFAULT_END)
+
+    return follow_life(loop, first.settings.life_segments, on_progress)
