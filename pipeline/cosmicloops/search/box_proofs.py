@@ -1,7 +1,8 @@
 """Two tests for a system of three equations in (x, y, h): that a box holds no root, or exactly one root.
 
-The equations are written F = 0, and J is the Jacobian of F. The functions work on eight points or cubes at
-once, one in each SIMD lane (see compiled/lanes.py). docs/explanation/proofs.md derives both tests.
+The equations are written F = 0, and J is the Jacobian of F. For a crossing, h is half the separation, and x
+and y say where the crossing lies along the halves a and b. The functions work on eight points or cubes at
+once, one in each SIMD lane (see compiled/lanes.py). Both tests are derived in docs/explanation/proofs.md.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from cosmicloops.compiled.lanes import Lanes, Mask, Vectors, bits, constant, lan
 # The largest half-width of a box in which we try to prove a root unique. Larger boxes rarely pass the test.
 _WIDEST_ENCLOSURE = 0.04
 _NEWTON_STEPS = 12
-_ALL_LANES = 0xFF
+_ALL_LANES = 0xFF  # the `bits` of a mask that is true in all eight lanes
 
 _x_signs = constant(-1, 1, -1, 1, -1, 1, -1, 1)
 _y_signs = constant(-1, -1, 1, 1, -1, -1, 1, 1)
@@ -24,7 +25,7 @@ class Expansion(NamedTuple):
     """The value and the derivatives of F at eight points, with bounds that hold in the cube around each."""
 
     value: Vectors
-    d_x: Vectors
+    d_x: Vectors  # ∂F/∂x, and likewise below
     d_y: Vectors
     d_h: Vectors
     remainder: Lanes  # a bound on |F − its linear model| over the cube
@@ -78,6 +79,7 @@ def _separates(direction: Vectors, f: Expansion, radius: float, slack: Lanes) ->
     `slack` bounds how far F may be from its computed linear model.
     """
     along_x, along_y, along_h = xyz(abs(_slopes(direction, f)))
+    # `gap` is a lower bound on the size of direction · F over the cube, according to the linear model.
     gap = abs(dot(direction, f.value)) - radius * (along_x + along_y + along_h)
     # This tests gap > slack × |direction| without taking a square root.
     return gap * abs(gap) > slack * slack * dot(direction, direction)
@@ -87,8 +89,10 @@ def _separates(direction: Vectors, f: Expansion, radius: float, slack: Lanes) ->
 def holds_no_root(f: Expansion, radius: float) -> Mask:
     """Return the cubes that are proved to hold no root.
 
-    The directions tried are the value of F at the centre and the three rows of the adjugate of J.
+    A cube has no root if the component of F along some direction keeps one sign throughout the cube. The
+    directions tried are the value of F at the centre and the three rows of the adjugate of J.
     """
+    # The error of each of the three derivatives acts over a distance of at most `radius`.
     slack = f.remainder + f.value_error + 3 * radius * f.slope_error
     row_x, row_y, row_h = adjugate(f)
     empty = _separates(f.value, f, radius, slack) | _separates(row_h, f, radius, slack)
@@ -101,8 +105,8 @@ def holds_no_root(f: Expansion, radius: float) -> Mask:
 def inverse_jacobian(f: Expansion) -> tuple[Vectors, Vectors, Vectors]:
     """Return the three rows of J⁻¹."""
     row_x, row_y, row_h = adjugate(f)
-    scale = 1 / dot(row_x, f.d_x)
-    return row_x * scale, row_y * scale, row_h * scale
+    inverse_determinant = 1 / dot(row_x, f.d_x)
+    return row_x * inverse_determinant, row_y * inverse_determinant, row_h * inverse_determinant
 
 
 @inline
@@ -131,11 +135,15 @@ def enclose(equation: Any, point: Vectors, f: Expansion, reach: Vectors) -> tupl
     """
     rows = inverse_jacobian(f)
     gain = sensitivity(f)
+    # This bounds how far the map moves the centre, in units of `reach`, allowing for the rounding error of F.
     relative_step = largest_component((abs(newton_step(f)) + gain * f.value_error) / reach)
     widest = largest_component(reach)
     at_corners = expand(equation, point + corners() * reach, 0.0)
     # Bound how far J inside the box can differ from the interpolation of its computed values at the corners.
     interpolation_error = at_corners.slope_error + 0.5 * equation.third_derivative * widest * widest
+    # The map's own Jacobian is I − J⁻¹ J(z), with J⁻¹ taken at the centre. Each lane evaluates J(z) at one
+    # corner. On each axis, the largest `stretch` over the lanes bounds the distance between the images of two
+    # points that are at most `reach` apart.
     stretch = vectors(
         dot(abs(_slopes(rows[0], at_corners) - vectors(1.0, 0.0, 0.0)), reach),
         dot(abs(_slopes(rows[1], at_corners) - vectors(0.0, 1.0, 0.0)), reach),
@@ -143,6 +151,8 @@ def enclose(equation: Any, point: Vectors, f: Expansion, reach: Vectors) -> tupl
     ) + gain * interpolation_error * dot(reach, vectors(1.0, 1.0, 1.0))
     spare_x, spare_y, spare_h = xyz(0.5 * reach - stretch)
     proved = (spare_x > 0) & (spare_y > 0) & (spare_h > 0) & (relative_step < 0.49) & (widest < f.clearance)
+    # Each application of the map moves the centre at most half as far as the last did. So the root, to which
+    # these steps converge, is within twice the first step.
     return bits(proved) == _ALL_LANES, Root(point, 2 * relative_step * reach, reach)
 
 
@@ -150,12 +160,13 @@ def enclose(equation: Any, point: Vectors, f: Expansion, reach: Vectors) -> tupl
 def refine_and_enclose(equation: Any, point: Vectors) -> tuple[bool, Root]:
     """Run Newton's method to full precision, and enclose the root in as large a box as `enclose` accepts.
 
-    Return whether a root was proved, and the root. If the proof failed, the returned root is meaningless.
+    Every lane of `point` must hold the same starting point, so only lane 0 is tested below. Return whether a
+    root was proved, and the root. If the proof failed, the returned root is filled with meaningless values.
     """
     f = expand(equation, point, 0.0)
     for _ in range(_NEWTON_STEPS):
         step = newton_step(f)
-        if not lane(largest_component(step), 0) < 1.0:
+        if not lane(largest_component(step), 0) < 1.0:  # The step is too long, or is NaN.
             return False, Root(point, step, step)
         has_converged = lane(norm(f.value), 0) < 0.1 * lane(f.value_error, 0)
         if has_converged:
