@@ -5,6 +5,9 @@ range for each of the four *ends* of those chords: ends 0 and 1 are on a, and en
 sieve (sieve.py) discards most cells, and narrows the rest until each end lies within a single segment. This
 module then proves each remaining cell empty, or encloses its only root. Where neither is possible, it reports
 *doubt*: a root may have been missed there.
+
+A *root* is a crossing, given as (x, y, h) and its time t, where h is half the length of string that each
+chord spans (see search/subdivision.py).
 """
 
 import math
@@ -15,6 +18,8 @@ import numpy as np
 from cosmicloops.compiled.jit import allocating, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, lane
 from cosmicloops.search.polygon.empty_cells import (
+    A_START,
+    B_START,
     END_COLUMNS,
     ENDS,
     HIGH,
@@ -50,7 +55,7 @@ _MIN_WIDTH = 1e-10  # A range is split only if it is wider than this fraction of
 # continuous curve of roots quickly.
 _DOUBTS_PER_DOUBLING = 16
 # Each split leaves one cell on the stack, whether it cuts at the edge of a graze or halves a range on the way
-# down to _MIN_WIDTH.
+# down to _MIN_WIDTH. There is room for WIDTH cells from the sieve, and for 128 splits of each end.
 _MAX_STACK = WIDTH + ENDS * 128
 
 
@@ -60,7 +65,7 @@ class WantedRoots(NamedTuple):
     Roots are wanted if they have h ≥ `h_low` and lie outside the `known` region. `lead` and `window` are as
     in `Timing` (search/subdivision.py). `h_cutoffs` holds the cutoffs as ascending values of h, or is empty.
     If there are cutoffs, the search finds only enough roots to decide each cutoff, and does not list the
-    roots.
+    roots. search/twin_kinks.py describes `twins`, and sieve.py describes `known`.
     """
 
     h_low: float
@@ -78,7 +83,7 @@ class CellWorkspace(NamedTuple):
     stack: np.ndarray
     # For each cell on the stack, whether `enclose` has already failed for a cell that contains it.
     enclosure_failed: np.ndarray
-    root: np.ndarray
+    root: np.ndarray  # the latest root that `enclose` has written
     sieve: Sieve
 
 
@@ -115,10 +120,12 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
     doubt_t = math.inf
     proved_h = -math.inf
     possible_h = -math.inf
+    # `spent` is the work done so far, and `waiting` is the number of cells on `stack`.
     root_count = doubts = spent = waiting = 0
     coarse_count = push_initial_cells(tree, sieve)
     while waiting or coarse_count:
         if spent > _BUDGET or root_count == len(table) or waiting >= _MAX_STACK - 1:
+            # Give up, with doubt at every h and from the earliest time.
             return CellOutcome(root_count, math.inf, -goal.lead, proved_h, possible_h, deadline)
         if not waiting:
             # Refill the stack by sifting some coarse cells, whose ends still range over several segments.
@@ -132,8 +139,8 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         # Take the top cell, and try to prove that it holds no wanted root.
         waiting -= 1
         cell = stack[waiting]
-        a = chords_of(tree, tree.a, cell, 0)
-        b = chords_of(tree, tree.b, cell, 2)
+        a = chords_of(tree, tree.a, cell, A_START)
+        b = chords_of(tree, tree.b, cell, B_START)
         spans = spans_of(a, b, h_low, tree.length)
         shortest = lane(spans[0], 0)
         longest = lane(spans[1], 0)
@@ -141,9 +148,12 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         if shortest > longest or earliest > deadline:
             continue
         spent += 1
+        # This bounds how far the uncertainty of the tangents can move the chords.
         tangent_slack = 2 * tree.rounding * longest
         if chords_differ(a, b, tangent_slack):
             continue
+        # The test for short chords is tried only if the span can shrink to less than half of its greatest
+        # value.
         is_short = 2 * min(a.shortest, b.shortest) < longest
         if is_short and tangents_differ(a, b, shortest, longest, tree.rounding):
             continue
@@ -166,18 +176,21 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
                 row = table[root_count]
                 _write_root(tree, root, goal.lead, row)
                 h = row[H]
-                error = row[ERROR + H]
+                error = row[ERROR + H]  # the error of h
                 if h + error < h_low or h - error > tree.length / 4:
                     continue
+                # Measured the other way round the loop, the same crossing has length/2 − h. The smaller
+                # counts.
                 least_h = min(h, tree.length / 2 - h) - error
                 proved_h = max(proved_h, least_h)
                 possible_h = max(possible_h, h + error)
                 if least_h > h_low:
                     deadline = min(deadline, row[T] + row[T_ERROR] + goal.window)
                 if not len(h_cutoffs):
-                    root_count += 1
+                    root_count += 1  # Keep the row.
                 elif least_h >= h_cutoffs[-1]:
-                    break
+                    break  # Every cutoff is decided.
+                # A root decides the cutoffs that it reaches, so search on only from the next cutoff up.
                 for index in range(len(h_cutoffs) - 1):
                     if least_h >= h_cutoffs[index]:
                         h_low = max(h_low, h_cutoffs[index + 1])
@@ -202,7 +215,7 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
 
 @kernel
 def _find_graze(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, float]:
-    """Return whether the cell overlaps a graze, which end to split if it does, and at what coordinate.
+    """Return whether the cell overlaps a graze and, if so, which end to split and at what coordinate.
 
     The split is at an edge of the graze. The end is −1 if the whole cell lies inside the graze.
     """
@@ -210,11 +223,13 @@ def _find_graze(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, 
         pairs = twins.pairs[half]
         period = tree.b.period if half else tree.a.period
         first_end = 2 * half
-        for lap in (0.0, period, -period):
-            if not _reaches_lap(cell[first_end], lap, period, twins.margin):
+        # The twins are listed for one period, but a graze's margin can reach into the next or the previous.
+        for shift in (0.0, period, -period):
+            if not _reaches_lap(cell[first_end], shift, period, twins.margin):
                 continue
-            row = first_row_from(pairs, cell[first_end, LOW] - lap - twins.margin, -math.inf)
-            while row < len(pairs) and pairs[row, 0] < cell[first_end, HIGH] - lap + twins.margin:
+            # Each row of the sorted `pairs` is (kink, twin). Visit each kink within the margin of the range.
+            row = first_row_from(pairs, cell[first_end, LOW] - shift - twins.margin, -math.inf)
+            while row < len(pairs) and pairs[row, 0] < cell[first_end, HIGH] - shift + twins.margin:
                 kink = pairs[row, 0]
                 overlaps, end, edge = _find_graze_at_kink(pairs, kink, cell, first_end, period, twins.margin)
                 if overlaps:
@@ -224,9 +239,9 @@ def _find_graze(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, 
 
 
 @inline
-def _reaches_lap(end: np.ndarray, lap: float, period: float, margin: float) -> bool:
-    """Return whether an end's range comes within 2 × `margin` of the interval [lap, lap + period]."""
-    return bool(lap - 2 * margin <= end[HIGH] and end[LOW] <= lap + period + 2 * margin)
+def _reaches_lap(end: np.ndarray, shift: float, period: float, margin: float) -> bool:
+    """Return whether an end's range comes within 2 × `margin` of the interval [shift, shift + period]."""
+    return bool(shift - 2 * margin <= end[HIGH] and end[LOW] <= shift + period + 2 * margin)
 
 
 @inline
@@ -238,12 +253,12 @@ def _find_graze_at_kink(
     Only the twins near the chord's other end are tried, because in loops that collide repeatedly one kink can
     have hundreds of twins.
     """
-    other = cell[first_end + 1]
-    for lap in (0.0, period, -period):
-        if not _reaches_lap(other, lap, period, margin):
+    other_end = cell[first_end + 1]
+    for shift in (0.0, period, -period):
+        if not _reaches_lap(other_end, shift, period, margin):
             continue
-        for row in range(first_row_from(pairs, kink, other[LOW] - lap - 2 * margin), len(pairs)):
-            if (pairs[row, 0], pairs[row, 1]) > (kink, other[HIGH] - lap + 2 * margin):
+        for row in range(first_row_from(pairs, kink, other_end[LOW] - shift - 2 * margin), len(pairs)):
+            if (pairs[row, 0], pairs[row, 1]) > (kink, other_end[HIGH] - shift + 2 * margin):
                 break
             overlaps, end, edge = _find_graze_at_pair(pairs[row], cell, first_end, period, margin)
             if overlaps:
@@ -262,9 +277,11 @@ def _find_graze_at_pair(
     for side in range(2):
         low = cell[first_end + side, LOW]
         high = cell[first_end + side, HIGH]
+        # Move the twin by whole periods, to be as near as possible to the middle of the range.
         laps = np.rint(((low + high) / 2 - places[side]) / period)
         kink = places[side] + period * laps
         overlaps &= low < kink + margin and kink - margin < high
+        # If the range sticks out of the graze, it can be split at the edge.
         if low < kink - margin or kink + margin < high:
             end = first_end + side
             edge = kink - margin if low < kink - margin else kink + margin
@@ -282,15 +299,15 @@ def _widest_end(cell: np.ndarray) -> int:
 
 
 @inline
-def _split(work: CellWorkspace, top: int, end: int, middle: float) -> int:
-    """Split the cell in row `top` of the stack, by cutting the range of one `end` at `middle`.
+def _split(work: CellWorkspace, top: int, end: int, cut: float) -> int:
+    """Split the cell in row `top` of the stack, by cutting the range of one `end` at `cut`.
 
     The part that is earlier in time goes on top. Return the new number of cells on the stack.
     """
     stack = work.stack
-    for other in range(ENDS):
+    for copied_end in range(ENDS):
         for column in range(END_COLUMNS):
-            stack[top + 1, other, column] = stack[top, other, column]
+            stack[top + 1, copied_end, column] = stack[top, copied_end, column]
     work.enclosure_failed[top + 1] = work.enclosure_failed[top]
     # Because t = (v − u)/2, the earlier part is the upper range for an end of a, and the lower range for an
     # end of b.
@@ -300,13 +317,17 @@ def _split(work: CellWorkspace, top: int, end: int, middle: float) -> int:
     else:
         lower = top + 1
         upper = top
-    stack[lower, end, HIGH] = stack[upper, end, LOW] = middle
+    stack[lower, end, HIGH] = stack[upper, end, LOW] = cut
     return top + 2
 
 
 @inline
 def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> None:
-    """Convert a root from the coordinates of its four ends to (x, y, h) and t, and write it in `row`."""
+    """Convert a root from the coordinates of its four ends to (x, y, h) and t, and write it in `row`.
+
+    `root` is a cell of zero width, so its column LOW holds each end's coordinate. In `row`, the error of x is
+    in the column ERROR + X, and likewise for y and h.
+    """
     for end in range(ENDS):
         row[PLACES + end] = root[end, LOW]
         row[PLACE_ERRORS + end] = root[end, END_ERROR]
@@ -321,6 +342,7 @@ def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> N
     row[ERROR + X] = a_error / 2 + tree.time_error
     row[ERROR + Y] = b_error / 2 + tree.time_error
     row[ERROR + H] = (a_error + b_error) / 4 + tree.time_error
+    # No reach is proved in (x, y, h). The reaches of the four ends are in PLACE_REACHES instead.
     row[REACH + X] = row[REACH + Y] = row[REACH + H] = 0
     period = tree.length / 2
     error = (row[ERROR + X] + row[ERROR + Y]) / 2
@@ -329,5 +351,6 @@ def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> N
     if lead == 0 and not error < t < period - error:
         t = 0.0
         error = 2 * error
+    # Rounding can put t at the very end of the period, which is the same time as its start.
     row[T] = t if t < period - lead else -lead
     row[T_ERROR] = error

@@ -36,12 +36,12 @@ def polygon_roots(
 ) -> Roots:
     """Return the roots of a polygon. `roots_of` in search/roots.py describes the arguments.
 
-    The search first covers only the times up to `horizon`. It is repeated over all times unless a root and
-    the `window` after it both end before `horizon`.
+    The search first covers only the times up to `horizon`. It is repeated over all times unless it has
+    proved a root that comes more than `window` before `horizon`.
     """
-    roots, deadline = roots_until(piece, h_low, lead, window, twins, horizon)
+    roots, deadline = roots_until(piece, h_low, lead, window, twins, until=horizon)
     if horizon < math.inf and not deadline < horizon:
-        roots, _ = roots_until(piece, h_low, lead, window, twins, math.inf)
+        roots, _ = roots_until(piece, h_low, lead, window, twins, until=math.inf)
     return roots
 
 
@@ -56,8 +56,8 @@ def roots_until(
 ) -> tuple[Roots, float]:
     """Return the roots up to the time `until`, and the time at which the search stopped.
 
-    The search stops before `until` if it proves a root more than `window` earlier than that. Roots in the
-    `known` region may be left out. `roots_of` in search/roots.py describes `h_low` and `lead`.
+    The search stops early if it proves a root that comes more than `window` before `until`. Roots in the
+    `known` region (see sieve.py) may be left out. `roots_of` in search/roots.py describes `h_low` and `lead`.
     """
     halves = piece.a.tangents, piece.a.knots, piece.b.tangents, piece.b.knots
     # Any uncertainty in the tangents could turn a graze at twin kinks (see search/twin_kinks.py) into a
@@ -78,12 +78,12 @@ def polygon_verdicts(pieces: Sequence[PolygonPiece], cutoffs: np.ndarray) -> np.
         return np.empty((len(cutoffs), 0), np.int8)
     halves = [half for piece in pieces for half in (piece.a, piece.b)]
     return _verdicts(
-        np.concatenate([half.tangents for half in halves]),
-        np.concatenate([half.knots for half in halves]),
-        np.cumsum([0, *(len(half.tangents) for half in halves)]),
-        np.array([piece.length for piece in pieces], float),
-        np.array([piece.rounding for piece in pieces], float),
-        np.asarray(cutoffs, float) / 2,
+        tangents=np.concatenate([half.tangents for half in halves]),
+        knots=np.concatenate([half.knots for half in halves]),
+        starts=np.cumsum([0, *(len(half.tangents) for half in halves)]),
+        lengths=np.array([piece.length for piece in pieces], float),
+        roundings=np.array([piece.rounding for piece in pieces], float),
+        h_cutoffs=np.asarray(cutoffs, float) / 2,
     ).T
 
 
@@ -94,15 +94,18 @@ def _merge_duplicates(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
     doubt is extended to cover the row that was dropped.
     """
     table, doubt_h, doubt_t = roots
+    # Sort the rows by the least h that each may have. The column ERROR + H holds the error of h.
     table = table[np.argsort(table[:, H] - table[:, ERROR + H])]
     h = table[:, H]
     h_error = table[:, ERROR + H]
-    # A row can be duplicated by a later row only if their ranges of h overlap.
+    # A row can be duplicated by a later row only if their ranges of h overlap. For each row,
+    # `overlap_stops` gives the first later row that does not overlap it.
     overlap_stops = np.searchsorted(h - h_error, h + h_error, side="right")
-    candidates = np.flatnonzero(overlap_stops > np.arange(1, len(table) + 1))
+    next_rows = np.arange(1, len(table) + 1)
+    candidates = np.flatnonzero(overlap_stops > next_rows)
     if not len(candidates):
         return Roots(table, doubt_h, doubt_t)
-    periods = np.repeat([piece.a.knots[-1], piece.b.knots[-1]], 2)
+    periods = np.repeat([piece.a.knots[-1], piece.b.knots[-1]], 2)  # one for each of the four ends
     places = table[:, PLACES : PLACES + ENDS]
     errors = table[:, PLACE_ERRORS : PLACE_ERRORS + ENDS]
     reaches = table[:, PLACE_REACHES : PLACE_REACHES + ENDS]
@@ -120,6 +123,7 @@ def _merge_duplicates(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
         keep[others[may_be_same]] = False
         for other in table[others[may_be_same & ~is_same]]:
             doubt_h = max(doubt_h, other[H] + other[ERROR + H])
+            # If the root's time may be past the end of the period, the root may really be at the start.
             wraps = other[T] + other[T_ERROR] >= piece.length / 2 - lead
             earliest = -lead if wraps else other[T] - other[T_ERROR]
             doubt_t = min(doubt_t, earliest)
@@ -144,13 +148,15 @@ def _roots(
 ) -> tuple[np.ndarray, float, float, float]:
     """Search one polygon. Return its table of roots, `doubt_h`, `doubt_t` and the last time searched."""
     tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)
-    goal = WantedRoots(h_low, lead, window, np.empty(0), Twins(pairs, margin), until, known)
+    no_cutoffs = np.empty(0)
+    goal = WantedRoots(h_low, lead, window, no_cutoffs, Twins(pairs, margin), until, known)
     work = new_workspace()
     for size in _TABLE_SIZES:
         table = np.empty((size, COLUMNS))
         outcome = search(tree, goal, work, table)
         if outcome.root_count < size:
             break
+    # Drop the roots that are certainly later than the deadline, which may have fallen since they were found.
     kept = 0
     for row in range(outcome.root_count):
         if table[row, T] - table[row, T_ERROR] <= outcome.deadline:
@@ -176,11 +182,14 @@ def _verdicts(
     """
     verdicts = np.empty((len(lengths), len(h_cutoffs)), np.int8)
     work = new_workspace()
-    table = np.empty((1, COLUMNS))
+    table = np.empty((1, COLUMNS))  # A search with cutoffs lists no roots, so it reuses one row.
     no_pairs = np.empty((0, 2))
     no_twins = Twins((no_pairs, no_pairs), 0.0)
+    # Every search covers all times.
+    lead = 0.0
+    window = horizon = math.inf
     for loop in range(len(lengths)):
-        k = 2 * loop
+        k = 2 * loop  # The loop's halves are k and k + 1.
         a_start = starts[k]
         b_start = starts[k + 1]
         b_stop = starts[k + 2]
@@ -201,12 +210,13 @@ def _verdicts(
             # cannot leave a larger one undecided.
             if proved_h < h_cutoff <= possible_h:
                 goal = WantedRoots(
-                    h_cutoff, 0.0, math.inf, h_cutoffs[index:], no_twins, math.inf, NOTHING_KNOWN
+                    h_cutoff, lead, window, h_cutoffs[index:], no_twins, horizon, NOTHING_KNOWN
                 )
                 outcome = search(tree, goal, work, table)
                 proved_h = max(proved_h, outcome.proved_h)
                 possible_h = max(outcome.possible_h, outcome.doubt_h)
             verdicts[loop, index] = Verdict.STABLE.value if possible_h < h_cutoff else Verdict.UNDECIDED.value
+        # A root that any of the searches proved decides every cutoff that it reaches.
         for index, h_cutoff in enumerate(h_cutoffs):
             if proved_h >= h_cutoff:
                 verdicts[loop, index] = Verdict.INTERSECTING.value

@@ -5,8 +5,8 @@ string between a chord's two ends. A *cell* gives a range for each of the four *
 one *run* of consecutive segments (see segment_tree.py).
 
 Each test projects the chords onto a direction n. The bounds hold for any n, so rounding errors in n do no
-harm. The eight SIMD lanes hold either eight cells, each with its own direction, or eight directions for one
-cell.
+harm. The eight SIMD lanes (see compiled/lanes.py) hold either eight cells, each with its own direction, or
+eight directions for one cell. docs/explanation/proofs.md gives the bounds, under "Polygons".
 
 Throughout, p and q are the tangents at the two ends of the chord of a, and r and s are the tangents at the
 two ends of the chord of −b.
@@ -49,6 +49,12 @@ HIGH = 2
 LAPS = 3
 END_COLUMNS = 4
 ENDS = 4
+# The chord of a runs from end 0 to end 1, and the chord of −b from end 2 to end 3.
+A_START = 0
+B_START = 2
+
+UNUSED_CORNER = 0  # This fills `End.corner` in the sieves, which never read it.
+FIRST_FOUR_LANES = 0b00001111  # Bit i stands for lane i, as in `pick`.
 
 _MARGIN = 1e-12  # The limits of a span are widened by this fraction, to cover their rounding errors.
 _UNDERFLOW = 1e-150  # A vector shorter than this may have a computed length of 0.
@@ -61,7 +67,7 @@ class End(NamedTuple):
     `tangent` is the run's mean tangent. segment_tree.py defines `sag`, `deviation` and `turn`.
     """
 
-    corner: int
+    corner: int  # the row of the run's first corner, in the table of corners
     low: float
     high: float
     tangent: Vectors
@@ -98,13 +104,14 @@ def _end(tree: Tree, cell: np.ndarray, index: int) -> End:
 
 @inline
 def chords_of(tree: Tree, curve: Curve, cell: np.ndarray, index: int) -> Chords:
-    """Return the chords from end `index` of the cell to the next end. `index` is 0 for a, and 2 for b."""
+    """Return the chords from end `index` of the cell to the next end. `index` is A_START or B_START."""
     corners = tree.corners
     start = _end(tree, cell, index)
     end = _end(tree, cell, index + 1)
     start_knot = corners[start.corner, KNOT]
     end_knot = corners[end.corner, KNOT]
     lap = cell[index + 1, LAPS] * curve.period
+    # `between` joins the corners at which the two segments begin, by way of the period's end if need be.
     if lap:
         between = displacement(corners, start.corner, curve.last)
         between = between + displacement(corners, curve.first, end.corner)
@@ -113,13 +120,17 @@ def chords_of(tree: Tree, curve: Curve, cell: np.ndarray, index: int) -> Chords:
     inner = between + end.tangent * (end.low - end_knot) - start.tangent * (start.high - start_knot)
     shortest = (lap - start.high) + end.low
     longest = (lap - start.low) + end.high
+    # The rounding error is proportional to the total length of string in the terms of the sum.
     summed_length = abs((lap - start_knot) + end_knot) + (start.high - start_knot) + (end.high - end_knot)
     return Chords(start, end, inner, shortest, longest, EPSILON * summed_length, lap)
 
 
 @inline
 def spans_of(a: Chords, b: Chords, h_low: float, length: float) -> tuple[Lanes, Lanes]:
-    """Return the least and the greatest span that a wanted crossing of these chords can have."""
+    """Return the least and the greatest span that a wanted crossing of these chords can have.
+
+    A crossing is wanted if its span is from 2 × `h_low` to half the loop's `length`.
+    """
     shortest = larger(larger(spread(a.shortest), spread(b.shortest)), spread(2 * h_low))
     longest = smaller(smaller(spread(a.longest), spread(b.longest)), spread(length / 2))
     return shortest * (1 - _MARGIN), longest * (1 + _MARGIN)
@@ -129,12 +140,14 @@ def spans_of(a: Chords, b: Chords, h_low: float, length: float) -> tuple[Lanes, 
 def earliest_time(tree: Tree, a: Chords, b: Chords, lead: float) -> Lanes:
     """Return a lower bound on the time of a crossing of these chords, with times starting at −`lead`.
 
-    At a crossing, v − u = 2t both at the starts of the chords and at their ends.
+    At a crossing, v − u = 2t both where the chords start and where they end. The coordinate u is along a,
+    and v is along b.
     """
-    laps = b.lap - a.lap
+    lap_difference = b.lap - a.lap
     period = tree.length / 2
-    first = larger(spread(b.start.low - a.start.high), spread(b.end.low - a.end.high + laps))
-    last = smaller(spread(b.start.high - a.start.low), spread(b.end.high - a.end.low + laps))
+    # Bound v − u first, and then convert the bounds to times since −`lead`.
+    first = larger(spread(b.start.low - a.start.high), spread(b.end.low - a.end.high + lap_difference))
+    last = smaller(spread(b.start.high - a.start.low), spread(b.end.high - a.end.low + lap_difference))
     first = first / 2 - 2 * tree.time_error + lead
     last = last / 2 + 2 * tree.time_error + lead
     period_start = period * floor(first * (1 / period))
@@ -145,6 +158,7 @@ def earliest_time(tree: Tree, a: Chords, b: Chords, lead: float) -> Lanes:
 
 @inline
 def _radius(end: End) -> float:
+    """Return half the width of an end's range."""
     return (end.high - end.low) / 2
 
 
@@ -163,7 +177,8 @@ def _central(chords: Chords) -> tuple[Vectors, float]:
 def residual(a: Chords, b: Chords, pivot: Vectors) -> Vectors:
     """Return the difference of the two central chords, minus `pivot` times the difference of their spans.
 
-    At a crossing both differences vanish, so any vector may serve as the pivot.
+    A *central* chord joins the middles of its two ranges. At a crossing both differences vanish, so any
+    vector may serve as the pivot.
     """
     a_chord, a_span = _central(a)
     b_chord, b_span = _central(b)
@@ -173,7 +188,9 @@ def residual(a: Chords, b: Chords, pivot: Vectors) -> Vectors:
 @inline
 def by_lane(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Vectors:
     """Return Vectors whose eight lanes hold p, q, r, s, p, q, r, s."""
-    return pick(0b00110011, pick(0b01010101, p, q), pick(0b01010101, r, s))
+    p_then_q = pick(0b01010101, p, q)
+    r_then_s = pick(0b01010101, r, s)
+    return pick(0b00110011, p_then_q, r_then_s)
 
 
 @inline
@@ -181,8 +198,8 @@ def pick(lanes: int, chosen: Vectors, otherwise: Vectors) -> Vectors:
     """Return `chosen` in each lane i for which bit i of `lanes` is set, and `otherwise` in the rest."""
     mask = _lane_numbers() < 0  # false in every lane
     for index in range(WIDTH):
-        if lanes >> index & 1:
-            mask |= abs(_lane_numbers() - index) < 0.5
+        if (lanes >> index) & 1:
+            mask |= abs(_lane_numbers() - index) < 0.5  # true only in lane `index`
     return where(mask, chosen, otherwise)
 
 
@@ -237,7 +254,7 @@ def chords_differ(a: Chords, b: Chords, tangent_slack: float) -> bool:
     linear system is non-singular. The other four are the residuals, with each tangent in turn as the pivot.
     """
     pivot, first, second = opposite_faces(a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
-    n = pick(0b00001111, cross(first, second), residual(a, b, pivot))
+    n = pick(FIRST_FOUR_LANES, cross(first, second), residual(a, b, pivot))
     return bits(differ_along(a, b, n, pivot, tangent_slack)) != 0
 
 
@@ -251,8 +268,9 @@ def coplanar_chords_differ(a: Chords, b: Chords, tangent_slack: float) -> bool:
     q = a.end.tangent
     r = b.start.tangent
     s = b.end.tangent
+    # Between them, the lanes of `pivot` and `other` hold the two vertices of each of the six edges.
     pivot = by_lane(p, q, r, s)
-    other = pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
+    other = pick(FIRST_FOUR_LANES, by_lane(q, r, s, p), by_lane(r, s, p, q))
     n = perpendicular_part(residual(a, b, pivot), other - pivot)
     return bits(differ_along(a, b, n, pivot, tangent_slack)) != 0
 
@@ -261,12 +279,13 @@ def coplanar_chords_differ(a: Chords, b: Chords, tangent_slack: float) -> bool:
 def _lower_bound_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, Lanes]:
     """Return a slope and an offset such that n·chord ≥ slope × span + offset for all these chords.
 
-    `size` is the length of n.
+    `size` is a bound on the length of n.
     """
     start = chords.start
     end = chords.end
     slope = smaller(dot(n, start.tangent) - size * start.turn, dot(n, end.tangent) - size * end.turn)
     offset = dot(n, chords.inner) - chords.shortest * slope - size * chords.error
+    # If the two ranges overlap, no string lies between them, and the slope alone gives the bound.
     return slope, where(spread(chords.shortest) <= 0, 0.0, offset)
 
 
@@ -274,13 +293,14 @@ def _lower_bound_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, 
 def exceeds(a: Chords, b: Chords, n: Vectors, shortest: float, longest: float, rounding: float) -> Mask:
     """Return the lanes in which n · (chord of a − chord of b) > 0 for all pairs of chords with equal spans.
 
-    Only spans from `shortest` to `longest` are considered.
+    Only spans from `shortest` to `longest` are considered. `rounding` bounds the error of a tangent.
     """
     size = norm(n) + _UNDERFLOW
     a_slope, a_offset = _lower_bound_along(a, n, size)
     b_slope, b_offset = _lower_bound_along(b, -1.0 * n, size)
     slope = a_slope + b_slope - 2 * rounding * size
     offset = a_offset + b_offset
+    # The bound is linear in the span, so it is enough to test the two extremes.
     return (slope * shortest + offset > 0) & (slope * longest + offset > 0)
 
 
@@ -296,12 +316,14 @@ def tangents_differ(a: Chords, b: Chords, shortest: float, longest: float, round
     r = b.start.tangent
     s = b.end.tangent
     difference = (p + q) - (r + s)
+    # A short chord of a points roughly between p and q, and one of −b between r and s. Try four directions
+    # that may separate the two pairs, and then the four tangents themselves.
     separating = by_lane(
         difference,
         cross(q - p, s - r),
         perpendicular_part(difference, q - p),
         perpendicular_part(difference, s - r),
     )
-    n = pick(0b00001111, separating, by_lane(p, q, r, s))
+    n = pick(FIRST_FOUR_LANES, separating, by_lane(p, q, r, s))
     either = exceeds(a, b, n, shortest, longest, rounding) | exceeds(b, a, n, shortest, longest, rounding)
     return bits(either) != 0

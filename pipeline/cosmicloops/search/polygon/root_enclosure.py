@@ -16,6 +16,8 @@ from cosmicloops.compiled.jit import inline, kernel
 from cosmicloops.compiled.lane_maths import cross, dot, larger, norm, read
 from cosmicloops.compiled.lanes import Lanes, Vectors, bits, constant, lane, spread, where
 from cosmicloops.search.polygon.empty_cells import (
+    A_START,
+    B_START,
     END_COLUMNS,
     ENDS,
     HIGH,
@@ -43,8 +45,8 @@ _signs = constant(-1, 1, 1, -1, -1, 1, 1, -1)
 class Nearby(NamedTuple):
     """The segments of one curve that lie near a point.
 
-    There are `size` of them, starting at corner `first`. They extend at least the distance `extent` to each
-    side of the point.
+    There are `size` segments, starting at corner `first` (see segment_tree.py). They extend at least the
+    distance `extent` to each side of the point.
     """
 
     curve: Curve
@@ -69,39 +71,45 @@ class Cramer(NamedTuple):
 @inline
 def _solve(a: Chords, b: Chords, p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Cramer:
     """Solve for the steps of the four ends, along the tangents p, q, r and s, that make the chords equal."""
-    pivot, first, second = opposite_faces(p, q, r, s)
-    n = cross(first, second)
-    edge = by_lane(p, q, r, s) - pivot
-    value = residual(a, b, pivot)
-    n_error = EPSILON * norm(first) * norm(second) + 1e-100  # The last term covers underflow.
-    determinant = dot(n, edge)
+    # In each end's lane, n is normal to the face of the tetrahedron pqrs that is opposite that end's tangent.
+    # Projecting along n removes the other three unknowns. The determinant is the triple product of the three
+    # edges from the pivot.
+    pivot, first_edge, second_edge = opposite_faces(p, q, r, s)
+    n = cross(first_edge, second_edge)
+    third_edge = by_lane(p, q, r, s) - pivot
+    mismatch = residual(a, b, pivot)
+    n_error = EPSILON * norm(first_edge) * norm(second_edge) + 1e-100  # The last term covers underflow.
+    determinant = dot(n, third_edge)
     # This is a lower bound on |determinant|. It is replaced by NaN if the system may be singular.
-    det_floor = abs(determinant) - n_error * (norm(edge) + EPSILON)
-    det_floor = where(det_floor > 0, det_floor, math.nan)
-    sensitivity = (norm(n) + n_error) / det_floor
-    step = -1.0 * _signs() * dot(n, value) / determinant
-    step_bound = (abs(dot(n, value)) + n_error * norm(value)) / det_floor + sensitivity * (a.error + b.error)
-    # This is NaN wherever `det_floor` is NaN.
-    determinant_or_nan = determinant + 0.0 * det_floor
+    least_determinant = abs(determinant) - n_error * (norm(third_edge) + EPSILON)
+    least_determinant = where(least_determinant > 0, least_determinant, math.nan)
+    sensitivity = (norm(n) + n_error) / least_determinant
+    step = -1.0 * _signs() * dot(n, mismatch) / determinant
+    greatest_numerator = abs(dot(n, mismatch)) + n_error * norm(mismatch)
+    step_bound = greatest_numerator / least_determinant + sensitivity * (a.error + b.error)
+    # Adding 0 × `least_determinant` copies its NaNs, and changes nothing else.
+    determinant_or_nan = determinant + 0.0 * least_determinant
     return Cramer(step, step_bound, sensitivity, determinant_or_nan)
 
 
 @kernel
-def _nearby(corners: np.ndarray, curve: Curve, corner: int, point: float, reach: float) -> Nearby:
-    """Return the segments within `reach` of `point`, a coordinate in the segment that starts at `corner`.
+def _nearby(corners: np.ndarray, curve: Curve, corner: int, point: float, half_width: float) -> Nearby:
+    """Return the segments within `half_width` of the coordinate `point`.
 
-    The function stops adding segments as soon as their number exceeds `_MAX_SYSTEMS`.
+    The point lies in the segment that starts at `corner`. The function stops adding segments as soon as their
+    number exceeds `_MAX_SYSTEMS`.
     """
     first = corner
     last = corner
     count = 1
+    # `below` and `above` are how far the segments taken so far extend on each side of the point.
     below = point - corners[corner, KNOT]
     above = corners[corner + 1, KNOT] - point
-    while below < reach and count <= _MAX_SYSTEMS:
+    while below < half_width and count <= _MAX_SYSTEMS:
         first = first - 1 if first > curve.first else curve.last - 1
         below += corners[first + 1, KNOT] - corners[first, KNOT]
         count += 1
-    while above < reach and count <= _MAX_SYSTEMS:
+    while above < half_width and count <= _MAX_SYSTEMS:
         last = last + 1 if last + 1 < curve.last else curve.first
         above += corners[last + 1, KNOT] - corners[last, KNOT]
         count += 1
@@ -117,7 +125,8 @@ def _tangent(corners: np.ndarray, nearby: Nearby, choice: int) -> tuple[Vectors,
     """
     curve = nearby.curve
     higher_digits, digit = divmod(choice, nearby.size)
-    corner = curve.first + (nearby.first - curve.first + digit) % (curve.last - curve.first)
+    segment = (nearby.first - curve.first + digit) % (curve.last - curve.first)  # The curve is periodic.
+    corner = curve.first + segment
     return read(corners, corner, TANGENT), higher_digits
 
 
@@ -135,10 +144,10 @@ def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
     solved.
     """
     corners = tree.corners
-    a = chords_of(tree, tree.a, cell, 0)
-    b = chords_of(tree, tree.b, cell, 2)
+    a = chords_of(tree, tree.a, cell, A_START)
+    b = chords_of(tree, tree.b, cell, B_START)
     cell_solution = _solve(a, b, a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
-    may_be_singular = ~(abs(cell_solution.determinant) > 0)
+    may_be_singular = ~(abs(cell_solution.determinant) > 0)  # This is true for NaN.
     if bits(may_be_singular):
         return False, 1
     # Estimate the root by one Newton step from the middle of the cell, clipped to the cell.
@@ -149,25 +158,25 @@ def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
         high = cell[end, HIGH]
         place = (low + high) / 2 + lane(cell_solution.step, end)
         root[end, LOW] = root[end, HIGH] = min(max(place, low), high)
-    a = chords_of(tree, tree.a, root, 0)
-    b = chords_of(tree, tree.b, root, 2)
+    a = chords_of(tree, tree.a, root, A_START)
+    b = chords_of(tree, tree.b, root, B_START)
 
     # Grow a box about the estimate, until the box is wider than Newton's step for every choice of segments
-    # within it.
-    reach = spread(0.0)
+    # within it. The box has a half-width for each end, and the ends are in separate lanes.
+    half_widths = spread(0.0)
     solved = 1
     for _ in range(_MAX_BOX_SIZES):
         near = (
-            _nearby(corners, tree.a, a.start.corner, a.start.low, lane(reach, 0)),
-            _nearby(corners, tree.a, a.end.corner, a.end.low, lane(reach, 1)),
-            _nearby(corners, tree.b, b.start.corner, b.start.low, lane(reach, 2)),
-            _nearby(corners, tree.b, b.end.corner, b.end.low, lane(reach, 3)),
+            _nearby(corners, tree.a, a.start.corner, a.start.low, lane(half_widths, 0)),
+            _nearby(corners, tree.a, a.end.corner, a.end.low, lane(half_widths, 1)),
+            _nearby(corners, tree.b, b.start.corner, b.start.low, lane(half_widths, 2)),
+            _nearby(corners, tree.b, b.end.corner, b.end.low, lane(half_widths, 3)),
         )
         systems = near[0].size * near[1].size * near[2].size * near[3].size
         if systems > _MAX_SYSTEMS:
             break
         # This bounds how far the uncertainty of the tangents can move the chords.
-        tangent_slack = tree.rounding * (abs(a.longest) + abs(b.longest) + _total(reach))
+        tangent_slack = tree.rounding * (abs(a.longest) + abs(b.longest) + _total(half_widths))
         error = spread(0.0)
         for choice in range(systems):
             p, digits = _tangent(corners, near[0], choice)
@@ -183,11 +192,12 @@ def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
             if bits(~(has_same_sign & is_bounded)):
                 return False, solved
             error = larger(error, bound)
-        is_too_narrow = ~(1.5 * error < reach)
+        # The box must be wider than the error, with some room to spare.
+        is_too_narrow = ~(1.5 * error < half_widths)
         if not bits(is_too_narrow):
             for end in range(ENDS):
                 root[end, END_ERROR] = lane(error, end)
                 root[end, END_REACH] = near[end].extent
             return True, solved
-        reach = 2 * error
+        half_widths = 2 * error
     return False, solved

@@ -1,10 +1,12 @@
 """Binary trees of bounding shapes for the two curves a and −b of a polygon.
 
-Each node of a tree is a *run*: a sequence of consecutive segments. Three quantities bound a run's shape:
+A *corner* is a point at which a segment begins or ends, and its *knot* is its coordinate along the curve.
+Each node of a tree is a *run*: a sequence of consecutive segments. The run's *chord* is the straight line
+from its first corner to its last. Three quantities bound a run's shape:
 
-- Its *sag* is the vector from the run's straight chord to its middle corner.
-- Its *deviation* covers what the sag does not. Every point of the run is within this distance of a point of
-  the chord plus a fraction, from 0 to 1, of the sag.
+- Its *sag* is the vector from the chord to the run's middle corner.
+- Its *deviation* covers what the sag does not. Every point of the run is within this distance of c + f × sag,
+  where c is the matching point of the chord, and f is some fraction from 0 to 1.
 - Its *turn* is the greatest distance between any of its tangents and its mean tangent.
 
 The trees are built lazily: a run is divided in two only when a search first needs its parts.
@@ -68,7 +70,7 @@ FIRST = 6
 LAST = 7
 
 # These three numbers were tuned for speed.
-_BEND_OFFSET = 0.1  # This is added to each bend when choosing where to divide a run.
+_BEND_OFFSET = 0.1  # This is added to the jump in the tangent at each corner, when choosing where to divide.
 _TURN_OFFSET = 0.1  # This is added to a run's turn in its score.
 _DEVIATION_WEIGHT = 10.0  # This multiplies a run's deviation in its score.
 
@@ -89,7 +91,8 @@ class Curve(NamedTuple):
 class Runs(NamedTuple):
     """Three arrays that have a row for each run.
 
-    `children` holds the row of a run's first part, or 0 if the run has not been divided yet.
+    The columns of `chords` and `bends` are listed at the top of this file. `children` holds the row of a
+    run's first part, or 0 if the run has not been divided yet.
     """
 
     chords: np.ndarray
@@ -128,9 +131,8 @@ def allocate_tree(knot_count: int) -> tuple[np.ndarray, Runs]:
     """Allocate the table of corners and the runs, for curves that have `knot_count` knots in total."""
     # Each column is contiguous, and is padded so that a SIMD read of WIDTH rows may run past the last corner.
     corners = np.zeros((_CORNER_COLUMNS, knot_count + WIDTH)).T
-    return corners, Runs(
-        empty_rows(2 * knot_count), empty_rows(2 * knot_count), np.zeros(2 * knot_count, np.int64)
-    )
+    run_count = 2 * knot_count  # Each corner has two rows, for the parts of the run that it divides.
+    return corners, Runs(empty_rows(run_count), empty_rows(run_count), np.zeros(run_count, np.int64))
 
 
 @allocating
@@ -144,15 +146,19 @@ def build_tree(
 ) -> Tree:
     """Return the tree of a polygon, in which each curve is still one undivided run."""
     corners, runs = allocate_tree(len(a_knots) + len(b_knots))
+    # The corners of a begin at row 0. Those of b follow them, and the sign −1 turns b into −b.
     a = add_curve(a_tangents, a_knots, 1.0, 0, corners, runs)
     b = add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
-    # The search stops at h = length/4, because in a closed loop a crossing with a larger h is the same
-    # crossing measured the other way round. The stored curves may not close exactly, so `rounding` is
-    # increased until the proofs also cover a loop that does.
-    gap = lane(norm(displacement(corners, a.first, a.last) - displacement(corners, b.first, b.last)), 0)
+    # The search stops at separations of length/2, because in a closed loop a crossing with a larger
+    # separation is the same crossing measured the other way round. The stored curves may not close exactly,
+    # so `rounding` is increased until the proofs also cover a loop that does close.
+    a_displacement = displacement(corners, a.first, a.last)
+    b_displacement = displacement(corners, b.first, b.last)
+    gap = lane(norm(a_displacement - b_displacement), 0)
     mismatch = abs(a.period - length) + abs(b.period - length)
     rounding += EPSILON + (gap + 2 * mismatch) / length
-    return Tree(corners, runs, a, b, length, rounding, mismatch + EPSILON * length)
+    time_error = mismatch + EPSILON * length
+    return Tree(corners, runs, a, b, length, rounding, time_error)
 
 
 @kernel
@@ -172,22 +178,24 @@ def add_curve(
         corners[last + 1, KNOT] = knots[k + 1]
         for axis in range(3):
             tangent = sign * tangents[k, axis]
+            # Add the segment to the position, and carry what rounding loses in the tail.
             head, lost = _two_sum(corners[last, _HEAD + axis], tangent * (knots[k + 1] - knots[k]))
             head, tail = _two_sum(head, corners[last, _TAIL + axis] + lost)
             corners[last, TANGENT + axis] = tangent
             corners[last + 1, _HEAD + axis] = head
             corners[last + 1, _TAIL + axis] = tail
         last += 1
-    _fit(corners, first, last, runs, 2 * first)
-    return Curve(first, last, 2 * first, knots[-1])
+    root = 2 * first  # The first corner never divides a run, so its row is free (see `_divide`).
+    _fit(corners, first, last, runs, root)
+    return Curve(first, last, root, knots[-1])
 
 
 @inline
 def _two_sum(p: float, q: float) -> tuple[float, float]:
     """Return the rounded sum p + q, and the part of the exact sum that the rounding lost."""
-    total = p + q
-    part = total - p
-    return total, (p - (total - part)) + (q - part)
+    total = p + q  # This is Knuth's two-sum algorithm.
+    rounded_q = total - p
+    return total, (p - (total - rounded_q)) + (q - rounded_q)
 
 
 @inline
@@ -223,13 +231,14 @@ def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
 
     Each part keeps at least an eighth of the segments, which bounds the depth of the tree.
     """
-    min_segments = (end - start + 7) // 8
+    min_segments = (end - start + 7) // 8  # an eighth, rounded up
+    # Each SIMD lane tries one corner in every WIDTH, and keeps its own best.
     best = spread(start + min_segments)
     best_score = spread(-1.0)
     for k in range(start + min_segments, end - min_segments + 1, WIDTH):
-        bend = norm(read_vectors(corners, k, TANGENT) - read_vectors(corners, k - 1, TANGENT))
+        jump = norm(read_vectors(corners, k, TANGENT) - read_vectors(corners, k - 1, TANGENT))
         knot = read_lanes(corners, k, KNOT)
-        score = (knot - corners[start, KNOT]) * (corners[end, KNOT] - knot) * (bend + _BEND_OFFSET)
+        score = (knot - corners[start, KNOT]) * (corners[end, KNOT] - knot) * (jump + _BEND_OFFSET)
         is_better = (score > best_score) & (k + lane_numbers() <= end - min_segments)
         best = where(is_better, k + lane_numbers(), best)
         best_score = where(is_better, score, best_score)
@@ -254,18 +263,18 @@ def _fit(corners: np.ndarray, start: int, end: int, runs: Runs, row: int) -> Non
         middle = (start + end) // 2
         sag = displacement(corners, start, middle) - mean * (corners[middle, KNOT] - low)
         deviation, turn = _deviation_and_turn(corners, start, end, mean, sag)
-    chord = runs.chords[row]
-    bend = runs.bends[row]
-    chord[LOW_KNOT] = low
-    chord[HIGH_KNOT] = high
-    bend[FIRST] = start
-    bend[LAST] = end
-    bend[DEVIATION] = deviation
-    bend[TURN] = turn
+    chord_row = runs.chords[row]
+    bend_row = runs.bends[row]
+    chord_row[LOW_KNOT] = low
+    chord_row[HIGH_KNOT] = high
+    bend_row[FIRST] = start
+    bend_row[LAST] = end
+    bend_row[DEVIATION] = deviation
+    bend_row[TURN] = turn
     if end - start > 1:
-        bend[SCORE] = (high - low) * (turn + _TURN_OFFSET) + _DEVIATION_WEIGHT * deviation
+        bend_row[SCORE] = (high - low) * (turn + _TURN_OFFSET) + _DEVIATION_WEIGHT * deviation
     else:
-        bend[SCORE] = -1.0
+        bend_row[SCORE] = -1.0
     write(runs.chords, row, POINT, read(corners, start, _HEAD))
     write(runs.chords, row, MEAN, mean)
     write(runs.bends, row, SAG, sag)
@@ -280,17 +289,19 @@ def _deviation_and_turn(
     The deviation is the greatest distance of a corner from the chord, after subtracting the fraction of `sag`
     that minimises that distance. The turn is the greatest distance of a tangent from `mean`.
     """
-    sag_projector = sag / (_squared_norm(sag) + 1e-300)
-    deviation = turn = spread(0.0)
+    sag_projector = sag / (_squared_norm(sag) + 1e-300)  # The tiny term allows a sag of 0.
+    squared_deviation = squared_turn = spread(0.0)
     for k in range(start, end, WIDTH):
         heads = read_vectors(corners, k, _HEAD) - read(corners, start, _HEAD)
         tails = read_vectors(corners, k, _TAIL) - read(corners, start, _TAIL)
         off_chord = (heads + tails) - mean * (read_lanes(corners, k, KNOT) - corners[start, KNOT])
         fraction = smaller(larger(dot(off_chord, sag_projector), spread(0.0)), spread(1.0))
         is_in_run = k + lane_numbers() < end
-        deviation = larger(deviation, where(is_in_run, _squared_norm(off_chord - fraction * sag), 0.0))
-        turn = larger(turn, where(is_in_run, _squared_norm(read_vectors(corners, k, TANGENT) - mean), 0.0))
-    return math.sqrt(largest_lane(deviation)), math.sqrt(largest_lane(turn))
+        off_sag = off_chord - fraction * sag
+        squared_deviation = larger(squared_deviation, where(is_in_run, _squared_norm(off_sag), 0.0))
+        off_mean = read_vectors(corners, k, TANGENT) - mean
+        squared_turn = larger(squared_turn, where(is_in_run, _squared_norm(off_mean), 0.0))
+    return math.sqrt(largest_lane(squared_deviation)), math.sqrt(largest_lane(squared_turn))
 
 
 @inline

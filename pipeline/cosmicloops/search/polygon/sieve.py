@@ -4,6 +4,9 @@ A crossing is a chord of a that equals a chord of −b. A *cell* gives a range f
 the two chords. In a *coarse* cell, each range is a whole *run* of consecutive segments (see segment_tree.py).
 The sieve drops the cells that it can prove empty, and divides the runs of the others. Once all four runs are
 single segments, the cell is *fine*, and is passed on to cell_search.py.
+
+Ends 0 and 1 are on a, whose coordinate is u, and ends 2 and 3 are on −b, whose coordinate is v. A *batch*
+here is the eight cells that are tested together, one in each SIMD lane (see compiled/lanes.py).
 """
 
 import math
@@ -35,6 +38,7 @@ from cosmicloops.search.polygon.empty_cells import (
     LAPS,
     LOW,
     RUN,
+    UNUSED_CORNER,
     Chords,
     End,
     differ_along,
@@ -61,7 +65,7 @@ from cosmicloops.search.polygon.segment_tree import (
 )
 
 # A coarse cell is a row of WIDTH numbers. The first four are the runs of the four ends. The next two, from
-# column _LAPS, are 1 if the chord of a or of b ends in the next period, and otherwise 0.
+# column _LAPS, are for the chords of a and of b. Each is 1 if its chord ends in the next period, or else 0.
 _LAPS = ENDS
 MAX_INITIAL_CELLS = 128
 # A tree is less than 128 levels deep, and each level of each of the four ends leaves up to two batches of
@@ -70,14 +74,17 @@ MAX_CELLS = MAX_INITIAL_CELLS + 2 * WIDTH * ENDS * 128
 
 
 # A region whose crossings are already known, as (u_low, u_high, v_low, v_high). A crossing is known if both
-# of its points have their (u, v) inside the region, and neither point wraps round the loop, meaning that its
-# v − u is 2t and not 2t − length.
+# of its points have their (u, v) inside the region, and neither point wraps round the loop. A point wraps
+# if its v − u is 2t − length instead of 2t.
 KnownRegion = tuple[float, float, float, float]
 NOTHING_KNOWN = (math.inf, -math.inf, math.inf, -math.inf)
 
 
 class Wanted(NamedTuple):
-    """The roots to look for: h ≥ `h_low`, times from −`lead` to `deadline`, and not in the `known` region."""
+    """The roots to look for: h ≥ `h_low`, times from −`lead` to `deadline`, and not in the `known` region.
+
+    A root is a crossing, and its h is half the length of string that each chord spans.
+    """
 
     h_low: float
     lead: float
@@ -101,12 +108,12 @@ def new_sieve() -> Sieve:
 def push_initial_cells(tree: Tree, sieve: Sieve) -> int:
     """Put the initial cells on the stack, and return their number.
 
-    There are four, because each of the two chords ends either in the period in which it starts or in the
-    next.
+    There are four cells, because each of the two chords ends either in the period in which it starts or in
+    the next. In every cell, each end ranges over the whole of its curve.
     """
     for index in range(4):
         store(sieve.cells, index, where(lane_numbers() < 2, tree.a.root, tree.b.root))
-        a_laps, b_laps = divmod(3 - index, 2)
+        a_laps, b_laps = divmod(3 - index, 2)  # (1, 1), (1, 0), (0, 1) and, on top, (0, 0)
         sieve.cells[index, _LAPS] = a_laps
         sieve.cells[index, _LAPS + 1] = b_laps
     return 4
@@ -127,13 +134,14 @@ def sift(
     columns = load_columns(sieve.batch, lane_numbers())
     a, a_scores = _chords(tree, tree.a, columns[0], columns[1], columns[_LAPS])
     b, b_scores = _chords(tree, tree.b, columns[2], columns[3], columns[_LAPS + 1])
+    # This has a bit for each cell that is not proved empty. The lanes from `count` on are only padding.
     alive = bits(_may_hold_a_root(tree, wanted, a, b) & (lane_numbers() < count))
-    ends = ends_to_divide(a_scores + b_scores)  # The + joins two tuples.
+    chosen_ends = ends_to_divide(a_scores + b_scores)  # The + joins two tuples.
     fine_count = 0
     while alive:
         index = lowest_bit(alive)
         alive &= alive - 1  # Clear the lowest bit.
-        end = int(lane(ends, index))
+        end = int(lane(chosen_ends, index))
         if end < 0:
             _write_fine(tree, sieve.batch[index], fine[fine_count])
             fine_count += 1
@@ -163,7 +171,7 @@ def take_batch(sieve: Sieve, waiting: int) -> int:
 def ends_to_divide(scores: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
     """Return each cell's end whose run has the highest score, or −1 if all four runs are single segments."""
     ends = spread(-1.0)
-    best = spread(-0.5)
+    best = spread(-0.5)  # A single segment has the score −1, and no other score is negative.
     for end in range(ENDS):
         ends = where(scores[end] > best, end, ends)
         best = larger(scores[end], best)
@@ -174,10 +182,10 @@ def ends_to_divide(scores: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
 def push_parts(sieve: Sieve, waiting: int, index: int, end: int, earlier: int) -> int:
     """Push two copies of cell `index` of the batch onto the stack, one for each part of the run at `end`.
 
-    `earlier` is the row of the part that should be tested first, which goes on top. Return the new number of
-    cells on the stack.
+    `earlier` is the row of the part that should be tested first, which goes on top. `waiting` is the number
+    of cells on the stack, and the new number is returned.
     """
-    is_end = abs(lane_numbers() - end) < 0.5
+    is_end = abs(lane_numbers() - end) < 0.5  # Here the lanes are the columns of one cell.
     later = earlier ^ 1  # The two parts of a run are in rows 2k and 2k + 1.
     store(sieve.cells, waiting, where(is_end, later, load(sieve.batch, index)))
     store(sieve.cells, waiting + 1, where(is_end, earlier, load(sieve.batch, index)))
@@ -196,11 +204,13 @@ def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
     q = a.end.tangent
     r = b.start.tangent
     s = b.end.tangent
+    # The test for short chords is tried along the difference between the two chords' tangents.
     alive &= ~exceeds(a, b, (p + q) - (r + s), shortest, longest, tree.rounding)
-    # Two chords of zero span are equal, so skip the next test if every remaining cell allows zero spans.
+    # Two chords that span no string are equal, so skip the next test if every remaining cell allows that.
     if not bits(alive & ((a.shortest > 0) | (b.shortest > 0))):
         return alive
-    return alive & may_be_equal(a, b, 2 * tree.rounding * longest)
+    tangent_slack = 2 * tree.rounding * longest
+    return alive & may_be_equal(a, b, tangent_slack)
 
 
 @inline
@@ -211,23 +221,24 @@ def _is_known(tree: Tree, wanted: Wanted, u: End, v: End) -> Mask:
     """
     u_low, u_high, v_low, v_high = wanted.known
     is_inside = (u_low < u.low) & (u.high < u_high) & (v_low < v.low) & (v.high < v_high)
-    return is_inside & (v.low - u.high > 2 * (wanted.deadline + 2 * tree.time_error) - tree.length)
+    latest_time = wanted.deadline + 2 * tree.time_error
+    return is_inside & (v.low - u.high > 2 * latest_time - tree.length)
 
 
 @inline
 def may_be_equal(a: Chords, b: Chords, tangent_slack: Lanes) -> Mask:
     """Return the lanes in which the chords are not proved to differ.
 
-    The directions tried are the residual, and the normals to the faces of the tetrahedron that the four
-    tangents form. For single segments, those normals suffice whenever the linear system is non-singular.
-    `tangent_slack` bounds how far the uncertainty of the tangents can move the chords.
+    The directions tried are the `residual` of empty_cells.py, and the normals to the faces of the tetrahedron
+    that the four tangents form. For single segments, those normals suffice whenever the linear system is
+    non-singular. `tangent_slack` bounds how far the uncertainty of the tangents can move the chords.
     """
     p = a.start.tangent
     q = a.end.tangent
     r = b.start.tangent
     s = b.end.tangent
-    middle = 0.25 * ((p + q) + (r + s))
-    alive = ~differ_along(a, b, residual(a, b, middle), middle, tangent_slack)
+    mean_tangent = 0.25 * ((p + q) + (r + s))
+    alive = ~differ_along(a, b, residual(a, b, mean_tangent), mean_tangent, tangent_slack)
     alive &= ~differ_along(a, b, cross(q - p, r - p), p, tangent_slack)
     alive &= ~differ_along(a, b, cross(r - q, s - q), q, tangent_slack)
     alive &= ~differ_along(a, b, cross(s - r, p - r), r, tangent_slack)
@@ -242,7 +253,7 @@ def end_in(runs: Runs, run: Lanes) -> tuple[End, Lanes, Lanes]:
     bend = load_columns(runs.bends, run)
     mean = vectors(chord[MEAN], chord[MEAN + 1], chord[MEAN + 2])
     sag = vectors(bend[SAG], bend[SAG + 1], bend[SAG + 2])
-    end = End(0, chord[LOW_KNOT], chord[HIGH_KNOT], mean, sag, bend[DEVIATION], bend[TURN])
+    end = End(UNUSED_CORNER, chord[LOW_KNOT], chord[HIGH_KNOT], mean, sag, bend[DEVIATION], bend[TURN])
     return end, vectors(chord[POINT], chord[POINT + 1], chord[POINT + 2]), bend[SCORE]
 
 
@@ -273,4 +284,5 @@ def _write_fine(tree: Tree, coarse: np.ndarray, cell: np.ndarray) -> None:
         cell[end, RUN] = run
         cell[end, LOW] = tree.runs.chords[run, LOW_KNOT]
         cell[end, HIGH] = tree.runs.chords[run, HIGH_KNOT]
+        # A chord always starts in the first period, so only its second end (1 or 3) can have a lap.
         cell[end, LAPS] = coarse[_LAPS + end // 2] if end % 2 else 0
