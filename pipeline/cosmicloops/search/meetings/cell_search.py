@@ -5,6 +5,8 @@ for each end (see cells.py). The search splits cells until each is proved empty,
 is proved to hold exactly one meeting (see meeting_box.py). A cell that becomes too small to split is left *in
 doubt*, meaning that a meeting may have been missed there. A *graze*, where the strings touch at twin kinks
 without passing through each other, does not count as a meeting (see search/twin_kinks.py).
+
+null_curves.py defines the coordinate s, and the *arcs* into which a half's kinks divide it.
 """
 
 import math
@@ -73,10 +75,10 @@ _WIDTH_WEIGHT = 0.1  # the weight of a range's width in choosing which end to sp
 # Newton's method is tried only in cells that are at most this many times as wide as a box that could be
 # proved.
 _NEWTON_REACH = 8.0
-_MAX_BOXES = 256
-_MAX_TOUCHING = 512  # The sieve for two polygons may leave at most this many cells.
+_MAX_BOXES = 256  # A search gives up once it has this many boxes.
+_MAX_TOUCHING = 512  # The sieve for two polygons (sieve.py) may leave at most this many cells.
 # Each split leaves one cell on the stack. A range is halved first by whole periods, then by arcs, and then
-# within one arc down to _MIN_WIDTH.
+# within one arc down to _MIN_WIDTH. There is room for 128 splits of each of the four ends.
 _MAX_STACK = _MAX_TOUCHING + 4 * 128
 
 # Two loops, each given as its halves and its row in the table of spheres.
@@ -101,7 +103,8 @@ def prepare_loop(
     halves = null_curves(piece, birth, origin)
     fit_sphere(halves, spheres, row)
     (a_arcs, _), (b_arcs, _) = halves
-    tree = tree_of(a_arcs, b_arcs) if any(piece.segments) else None
+    is_polygon = any(piece.segments)
+    tree = tree_of(a_arcs, b_arcs) if is_polygon else None
     return PreparedLoop(halves, row, tree)
 
 
@@ -137,11 +140,12 @@ class MeetingSearch:
         cells_sifted = 0
         if one.tree and other.tree:
             touching_count, cells_sifted = touching_segments((one.tree, other.tree), *times, self._touching)
-        if touching_count == 0:
+        if touching_count == 0:  # The sieve has proved that the loops do not meet.
             return 0, math.inf, cells_sifted
         # If the sieve could not be used, the list of touching segments is empty and the whole loops are
         # searched.
-        workspace = self._stack, self.boxes, self._touching[: max(touching_count, 0)]
+        touching = self._touching[: max(touching_count, 0)]
+        workspace = self._stack, self.boxes, touching
         loops = (one.halves, one.row), (other.halves, other.row)
         count, doubt_t, cells_searched = _first_meetings(loops, spheres, margin, *times, window, workspace)
         return count, doubt_t, cells_sifted + cells_searched
@@ -164,6 +168,7 @@ def _pair_of(loops: _Loops, spheres: np.ndarray, margin: float) -> Pair:
     (one, row), (other, other_row) = loops
     radii = spheres[row, HALF_RADII], spheres[row, HALF_RADII + 1]
     other_radii = spheres[other_row, HALF_RADII], spheres[other_row, HALF_RADII + 1]
+    # Each + joins two tuples.
     return Pair(curves_of(one) + curves_of(other), radii + other_radii, margin)
 
 
@@ -187,7 +192,10 @@ def _first_meetings(
 def _search(
     pair: Pair, start: float, stop: float, window: float, stack: np.ndarray, waiting: int, boxes: np.ndarray
 ) -> tuple[int, float, int]:
-    """Search the `waiting` cells on the stack, and return the same three numbers as `first_meetings`."""
+    """Search the cells on the stack, and return the same three numbers as `first_meetings`.
+
+    `waiting` is the number of cells on the stack.
+    """
     speed = pair.curves[0].waves.speed
     min_width = _MIN_WIDTH
     doubt_t = math.inf
@@ -195,19 +203,20 @@ def _search(
     while waiting:
         waiting -= 1
         cell = stack[waiting]
-        first, last = times(cell)
+        earliest, latest = times(cell)
         time_error = cell[0, ERROR] + cell[1, ERROR] + cell[2, ERROR] + cell[3, ERROR]
-        if max(first, start) > min(last, stop) + time_error:
+        if max(earliest, start) > min(latest, stop) + time_error:
             continue
         spent += 1
         if spent > BUDGET or box_count == _MAX_BOXES:
-            return 0, start, spent
+            return 0, start, spent  # Give up, and leave every time from `start` on in doubt.
         is_smooth = _is_smooth(cell)
         if holds_no_meeting(cell, speed, is_smooth) or _is_covered(cell, boxes, box_count):
             continue
-        is_all_graze, end, s = _where_to_split(pair, cell, min_width)
+        is_all_graze, end, cut = _where_to_split(pair, cell, min_width)
         if is_all_graze:
             continue
+        # The free row above the cell on the stack serves as working space.
         if is_smooth and _add_meeting(pair, cell, boxes, box_count, stack[waiting + 1]):
             t, error = time_of(boxes[box_count])
             if t + error >= start:
@@ -216,10 +225,11 @@ def _search(
             waiting += 1  # Test this cell again, as the new box may cover it.
             continue
         if end >= 0:
-            split(pair, stack[waiting + 1], cell, end, s)
+            split(pair, stack[waiting + 1], cell, end, cut)
             waiting += 2
         else:
-            doubt_t = min(doubt_t, max(start, first - time_error))
+            # The cell is too small to split, so it is left in doubt.
+            doubt_t = min(doubt_t, max(start, earliest - time_error))
             doubts = doubts + 1
             stop = min(stop, doubt_t + window)
             if doubts % _DOUBTS_PER_DOUBLING == 0:
@@ -231,8 +241,10 @@ def _search(
 def _never_share_a_place(
     loops: _Loops, spheres: np.ndarray, margin: float, stack: np.ndarray
 ) -> tuple[bool, int]:
+    """Do the work of `MeetingSearch.prove_surfaces_disjoint`."""
     pair = _pair_of(loops, spheres, margin)
-    motion = lap_displacement(pair.curves[0]) / period(pair.curves[0])
+    motion = lap_displacement(pair.curves[0]) / period(pair.curves[0])  # the velocity of both loops
+    # The first cell covers one period of each half.
     for end in range(4):
         set_arcs(pair, stack[0], end, 0, arc_count(pair.curves[end]))
     waiting = 1
@@ -243,12 +255,12 @@ def _never_share_a_place(
         cell = stack[waiting]
         if holds_no_common_place(cell, pair.curves[0].waves.speed, motion):
             continue
-        is_graze, end, s = _where_to_split(pair, cell, _MIN_WIDTH)
-        if is_graze:
+        is_all_graze, end, cut = _where_to_split(pair, cell, _MIN_WIDTH)
+        if is_all_graze:
             continue
         if end < 0 or spent > _COMMON_PLACE_BUDGET:
             return False, spent
-        split(pair, stack[waiting + 1], cell, end, s)
+        split(pair, stack[waiting + 1], cell, end, cut)
         waiting += 2
     return True, spent
 
@@ -268,20 +280,21 @@ def _push_initial_cells(
     """Put the initial cells on the stack, and return their number.
 
     There is one cell for each row of `touching`, which lists four segments that may touch. If `touching` is
-    empty, a single cell covers the whole of both loops. One period of a is enough to cover every point of a
-    string, if it is paired with all the arcs of b that can give a time from `start` to `stop`.
+    empty, a single cell covers the whole of both loops. That cell pairs one period of each loop's a with all
+    the arcs of its b that can give a time from `start` to `stop`, which covers every point of the string.
     """
     count = max(1, len(touching))
     for index in range(count):
-        cell = stack[count - 1 - index]
+        cell = stack[count - 1 - index]  # The first row of `touching` goes on top.
         for end in range(4):
             curve = pair.curves[end]
             if len(touching):
                 first = last = touching[index, end]
-            elif end % 2 == 0:
+            elif end % 2 == 0:  # This end is on a.
                 first = 0
                 last = arc_count(curve) - 1
             else:
+                # This end is on b, and the previous end is on a. The time is the mean of their values of s.
                 first = arc_at(curve, 2 * start - cell[end - 1, HIGH] - S_PADDING)
                 last = arc_at(curve, 2 * stop - cell[end - 1, LOW] + S_PADDING)
             set_arcs(pair, cell, end, first, last + 1)
@@ -363,24 +376,25 @@ def _is_known(boxes: np.ndarray, box_count: int) -> bool:
 
 @inline
 def _find_graze(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
-    """Return whether the cell overlaps a graze, which end to split if it does, and at what s.
+    """Return whether the cell overlaps a graze and, if so, which end to split and at what s.
 
     The split is at an edge of the graze. The end is −1 if the whole cell lies inside the graze.
     """
+    # Compare the two loops' halves a (ends 0 and 2), and then their halves b (ends 1 and 3).
     for end in range(2):
         curve = pair.curves[end]
         other_curve = pair.curves[end + 2]
         for number in _kinks_near(curve, cell[end], pair.margin):
-            for other in _kinks_near(other_curve, cell[end + 2], pair.margin):
-                if not are_twins(curve, number, other_curve, other):
+            for other_number in _kinks_near(other_curve, cell[end + 2], pair.margin):
+                if not are_twins(curve, number, other_curve, other_number):
                     continue
                 kink_place, _ = kink(curve, number)
-                twin_place, _ = kink(other_curve, other)
-                for each, place in ((end, kink_place), (end + 2, twin_place)):
-                    if cell[each, LOW] < place - pair.margin:
-                        return True, each, place - pair.margin
-                    if cell[each, HIGH] > place + pair.margin:
-                        return True, each, place + pair.margin
+                twin_place, _ = kink(other_curve, other_number)
+                for twin_end, place in ((end, kink_place), (end + 2, twin_place)):
+                    if cell[twin_end, LOW] < place - pair.margin:
+                        return True, twin_end, place - pair.margin
+                    if cell[twin_end, HIGH] > place + pair.margin:
+                        return True, twin_end, place + pair.margin
                 return True, -1, math.nan
     return False, -1, math.nan
 
@@ -388,6 +402,7 @@ def _find_graze(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
 @inline
 def _kinks_near(curve: NullCurve, cell_row: np.ndarray, margin: float) -> range:
     """Return the indices of the kinks within `margin` of the range in `cell_row`, which lies on one arc."""
+    # Start with no kinks, and work outwards from each end of the arc. `kink(...)[0]` is the s of a kink.
     first = int(cell_row[FIRST]) + 1
     last = int(cell_row[LAST])
     while kink(curve, first - 1)[0] + margin > cell_row[LOW]:
@@ -404,17 +419,19 @@ def _add_meeting(
     """Try to prove a new meeting near the cell. Return True if one was written in boxes[box_count].
 
     Newton's method is run only if the equation has a solution nearby when each curve is replaced by its
-    chord. A wrong guess here costs time, but never invalidates a proof. `scratch` is working space for one
-    cell.
+    chord. If that test misjudges a cell, time is lost, but no proof is affected. `scratch` is working space
+    for one cell.
     """
-    p, q, r, s = mean_velocities(cell)
-    duals = duals_of(p, q, r, s)
+    v0, v1, v2, v3 = mean_velocities(cell)
+    duals = duals_of(v0, v1, v2, v3)
     lag, gap = central_gap(cell)
-    steps = duals.n0 * lag + dot(duals.n, gap)
+    steps = duals.n0 * lag + dot(duals.n, gap)  # Newton's step, with one end in each lane
     for end in range(4):
-        size = width(cell, end)
-        is_small = lane(duals.size, end) * pair.curves[end].waves.bend * size < _NEWTON_REACH
-        if not (is_small and abs(lane(steps, end)) <= size):
+        range_width = width(cell, end)
+        # The width of a box that can be proved scales as the inverse of this product.
+        inverse_box_width = lane(duals.size, end) * pair.curves[end].waves.bend
+        is_small = inverse_box_width * range_width < _NEWTON_REACH
+        if not (is_small and abs(lane(steps, end)) <= range_width):
             return False
         boxes[box_count, end, PLACE] = centre(cell, end) - sign_of(end) * lane(steps, end)
     arcs = int(cell[0, FIRST]), int(cell[1, FIRST]), int(cell[2, FIRST]), int(cell[3, FIRST])
@@ -425,6 +442,7 @@ def _add_meeting(
         scratch[end, FIRST] = cell[end, FIRST]
         scratch[end, LAST] = cell[end, LAST]
         scratch[end, LOW] = scratch[end, HIGH] = boxes[box_count, end, PLACE]
+    # Newton's method has moved the meeting, so check again that it is new.
     return not _is_known(boxes, box_count) and not _find_graze(pair, scratch)[0]
 
 

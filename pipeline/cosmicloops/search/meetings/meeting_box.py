@@ -2,7 +2,8 @@
 
 A meeting has four unknowns, called *ends*: one coordinate s on each half c(s) of each loop (see cells.py). A
 box is an array with a row for each end. The row holds the s of the meeting, which is called its *place*, the
-error of that place, and the lower and upper limits of s in the box.
+error of that place, and the lower and upper limits of s in the box. null_curves.py defines the *arcs*
+of a half, and compiled/lanes.py defines the SIMD *lanes*.
 """
 
 import math
@@ -22,6 +23,7 @@ from cosmicloops.search.meetings.null_curves import (
 )
 from cosmicloops.search.polygon.empty_cells import by_lane, opposite_faces
 
+# The columns of a box.
 PLACE = 0
 PLACE_ERROR = 1
 BOX_LOW = 2
@@ -50,9 +52,11 @@ class Duals(NamedTuple):
 
 @inline
 def duals_of(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Duals:
-    """Return the Duals for four ends that have these velocities."""
-    pivot, first, second = opposite_faces(p, q, r, s)
-    normal = cross(first, second)
+    """Return the Duals for four ends whose velocities c′ are p, q, r and s."""
+    # The velocities are the vertices of a tetrahedron. Each end's n is normal to the face opposite its
+    # vertex.
+    pivot, first_edge, second_edge = opposite_faces(p, q, r, s)
+    normal = cross(first_edge, second_edge)
     n = normal / dot(normal, by_lane(p, q, r, s) - pivot)
     n0 = -dot(n, pivot)
     return Duals(n0, n, norm(n) + abs(n0))
@@ -62,15 +66,16 @@ def duals_of(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Duals:
 def _expand(curves: Curves, arcs: ArcIndices, box: np.ndarray) -> tuple[float, Vectors, Duals]:
     """Evaluate the equation at the box's places, with each end on the arc that `arcs` gives for it.
 
-    Return the difference between the two sides in time and in space, and the inverse Jacobian.
+    Return the difference between the two sides in time (the *lag*) and in space (the *gap*), and the inverse
+    Jacobian.
     """
-    w, p, _ = on_arc(curves[0], arcs[0], box[0, PLACE])
-    x, q, _ = on_arc(curves[1], arcs[1], box[1, PLACE])
-    y, r, _ = on_arc(curves[2], arcs[2], box[2, PLACE])
-    z, s, _ = on_arc(curves[3], arcs[3], box[3, PLACE])
+    c0, v0, _ = on_arc(curves[0], arcs[0], box[0, PLACE])
+    c1, v1, _ = on_arc(curves[1], arcs[1], box[1, PLACE])
+    c2, v2, _ = on_arc(curves[2], arcs[2], box[2, PLACE])
+    c3, v3, _ = on_arc(curves[3], arcs[3], box[3, PLACE])
     lag = (box[0, PLACE] - box[2, PLACE]) + (box[1, PLACE] - box[3, PLACE])
-    gap = (w - y) + (x - z)
-    return lag, gap, duals_of(p, q, r, s)
+    gap = (c0 - c2) + (c1 - c3)
+    return lag, gap, duals_of(v0, v1, v2, v3)
 
 
 @inline
@@ -98,7 +103,7 @@ def enclose_meeting(curves: Curves, arcs: ArcIndices, box: np.ndarray) -> bool:
         # Once the residual is within its rounding bound, take one more step to bring it well below.
         is_close = residual < rounding
         steps = duals.n0 * lag + dot(duals.n, gap)
-        has_diverged = ~(abs(steps) < math.tau)
+        has_diverged = ~(abs(steps) < math.tau)  # This is true for NaN too.
         if bits(has_diverged):
             break
         for end in range(4):
@@ -111,24 +116,27 @@ def _fit_box(curves: Curves, arcs: ArcIndices, duals: Duals, residual: float, bo
     """Fill in the errors and the limits of a box. Return whether it is proved to hold exactly one root.
 
     This is Krawczyk's test, which requires Newton's map to shrink distances in the box by a factor of 1/2 or
-    better. Each of the four ends may contribute 1/8 to that factor, and its range is made as wide as that
-    allows. `residual` bounds the size of the equation's residual at the box's places.
+    better. Each of the four ends may contribute 1/8 to that factor, and each range is made as wide as this
+    share allows. `residual` bounds the difference between the equation's two sides at the box's places.
     """
     for end in range(4):
         curve = curves[end]
         place = box[end, PLACE]
-        gain = lane(duals.size, end)
+        gain = lane(duals.size, end)  # This end's Newton step is at most `gain` times the residual.
         _, velocity, bend = on_arc(curve, arcs[end], place)
-        is_this_end = abs(abs(lane_numbers() - end - 2) - 2) < 0.5  # true in the lanes `end` and `end` + 4
+        # This is true in the lanes `end` and `end` + 4, which are the two at a distance of 2 from `end` + 2.
+        is_this_end = abs(abs(lane_numbers() - end - 2) - 2) < 0.5
         identity_column = where(is_this_end, 1.0, 0.0)
         # This measures how far the computed inverse is from being the exact inverse of the Jacobian.
         defect = largest_lane(abs(duals.n0 + dot(duals.n, velocity) - identity_column) / duals.size)
+        # This is what remains of the end's share of 1/8 for the change in c′ over its range.
         allowance = 1 / (8 * gain) - defect - curve.waves.slope_error
         if not allowance > 0:
             return False
-        slope = largest_lane(abs(dot(duals.n, bend)) / duals.size) + _BEND_ERROR * curve.waves.jerk
-        half_width = _widest_half_width(allowance, slope, curve.waves.jerk)
-        error = 2 * gain * residual
+        # Over a distance x, that change is at most bend_bound·x + jerk·x²/2.
+        bend_bound = largest_lane(abs(dot(duals.n, bend)) / duals.size) + _BEND_ERROR * curve.waves.jerk
+        half_width = _widest_half_width(allowance, bend_bound, curve.waves.jerk)
+        error = 2 * gain * residual  # Steps that halve each time sum to twice the first.
         box[end, PLACE_ERROR] = error
         arc_start, _ = kink(curve, arcs[end])
         box[end, BOX_LOW] = max(place - half_width, arc_start)

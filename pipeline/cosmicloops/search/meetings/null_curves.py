@@ -2,7 +2,8 @@
 
 A half is a curve (s, c(s)) that moves at the speed of light, and a point of the string is the mean of one
 point on each half. The coordinate s runs forward in time for both halves: it is birth − u for a, and
-birth + v for b. A *lap* is one period of s.
+birth + v for b, where u and v are the usual coordinates along a and b, and *birth* is the time at which the
+loop was made. A *lap* is one period of s.
 
 An *arc* is a part of a half that has no kink. On each arc, c(s) is the sum of a constant, a constant velocity
 times s, and the Fourier series of the first loop (the loop with which the cascade began). A polygon has no
@@ -27,7 +28,8 @@ from cosmicloops.search.twin_kinks import tangents_agree
 
 # A table of arcs has a row for each arc, and a final row for the end of the last arc. An arc begins at
 # s = START, where c is POINT. On the arc, with d = s − START, c(s) is CONSTANT + VELOCITY × d plus the series
-# evaluated at PHASE + d. ENTERING and LEAVING are the values of c′ at the arc's start and end.
+# evaluated at PHASE + d. ENTERING and LEAVING are the values of c′ at the arc's start and end. Each
+# vector takes three columns.
 START = 0
 POINT = 1
 VELOCITY = 4
@@ -43,9 +45,9 @@ SUM_ROUNDING = 2.0**-49
 
 
 class Waves(NamedTuple):
-    """The Fourier series of c′, with bounds on its derivatives. vectors[k] is for the harmonic 1 + step·k."""
+    """The Fourier series of c′, with bounds on its derivatives."""
 
-    vectors: np.ndarray
+    vectors: np.ndarray  # Row k holds the cos and sin vectors of the harmonic 1 + step·k.
     step: int
     speed: float  # a bound on |c′|, which is 1 only to within the loop's rounding
     bend: float  # a bound on |c″|
@@ -65,13 +67,24 @@ class NullCurve(NamedTuple):
 # Python to numba is ten times slower than passing plain tuples.
 Halves = tuple[tuple[np.ndarray, Any], tuple[np.ndarray, Any]]
 
-_NO_WAVES = tuple(Waves(NO_SERIES, 1, 1 + SUM_ROUNDING, 0.0, 0.0, 0.0, SUM_ROUNDING))
+# The fields of the Waves of a polygon's half, which has no series.
+_NO_WAVES = tuple(
+    Waves(
+        vectors=NO_SERIES,
+        step=1,
+        speed=1 + SUM_ROUNDING,
+        bend=0.0,
+        jerk=0.0,
+        error=0.0,
+        slope_error=SUM_ROUNDING,
+    )
+)
 
 
 @allocating
 def curves_of(halves: Halves) -> tuple[NullCurve, NullCurve]:
     """Convert the plain tuples that Python passes into the NullCurves of a and b."""
-    a, b = halves
+    a, b = halves  # Each is a pair (table of arcs, fields of its Waves).
     return NullCurve(a[0], Waves(*a[1])), NullCurve(b[0], Waves(*b[1]))
 
 
@@ -81,13 +94,16 @@ def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> Halves:
     At the time `birth`, the loop's point σ = 0 is at `origin`.
     """
     if isinstance(piece, PolygonPiece):
-        a = _straight_arcs(piece.a.tangents, piece.a.knots, -1, birth, origin)
-        b = _straight_arcs(piece.b.tangents, piece.b.knots, 1, birth, origin)
+        a = _straight_arcs(piece.a.tangents, piece.a.knots, sign=-1, birth=birth, origin=origin)
+        b = _straight_arcs(piece.b.tangents, piece.b.knots, sign=1, birth=birth, origin=origin)
         return (a, _NO_WAVES), (b, _NO_WAVES)
     a_waves, b_waves = _waves_of(piece.loop)
-    # s decreases as u increases, so the arcs of a are taken in reverse.
+    # Each arc is given as (starting phase, length). Because s decreases as u increases, the arcs of a are
+    # taken in reverse, and each starts at minus the u of its far end.
     a_arcs = [(-(start + length), length) for start, length in reversed(piece.a)]
     b_arcs = [tuple(arc) for arc in piece.b]
+    # The mean of a′ is the drift and that of b′ is its opposite. As a is reversed, both c′ have the mean
+    # −drift.
     a = _curved_arcs(np.array(a_arcs), a_waves, -piece.loop.drift, birth, origin)
     b = _curved_arcs(np.array(b_arcs), b_waves, -piece.loop.drift, birth, origin)
     return (a, a_waves), (b, b_waves)
@@ -97,21 +113,29 @@ def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> Halves:
 def _waves_of(loop: FourierLoop) -> tuple[Any, Any]:
     """Return the fields of the Waves of a and of b, as plain tuples."""
     batch = as_batch(loop)
-    # `length_error` samples |a′| on a grid. Between the samples, the error is at most √2 times as large.
+    # `length_error` samples |a′| on a grid. Between the samples, the error is at most √2 times as large,
+    # which the factor of 2 covers.
     speed = 1 + 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + SUM_ROUNDING
 
     def waves(series: np.ndarray) -> Waves:
         n = 1.0 + batch.step * np.arange(len(series))
-        amplitudes = math.sqrt(2) * sizes(series)
+        amplitudes = math.sqrt(2) * sizes(series)  # These bound the length of each harmonic's term in c′.
         amplitude_sum, bend, jerk = (float(amplitudes @ n**power) for power in range(3))
+        # Adding up the series costs one more unit of roundoff for each term.
         rounding = ROUNDING + len(series) * 2.0**-53
         return Waves(
-            series, batch.step, speed, bend, jerk, rounding * amplitude_sum, rounding * bend + SUM_ROUNDING
+            vectors=series,
+            step=batch.step,
+            speed=speed,
+            bend=bend,
+            jerk=jerk,
+            error=rounding * amplitude_sum,
+            slope_error=rounding * bend + SUM_ROUNDING,
         )
 
     a, b = batch.series[0]
-    # s decreases as u increases, so c′(s) = −a′(−s). This negates the cos vectors and leaves the sin vectors
-    # unchanged.
+    # Because s decreases as u increases, c′(s) = −a′(−s). This negates the cos vectors and leaves the sin
+    # vectors unchanged.
     backwards_a = a * np.array([[-1], [1]])
     return tuple(waves(backwards_a)), tuple(waves(b))
 
@@ -122,7 +146,8 @@ def _straight_arcs(
 ) -> np.ndarray:
     """Return the table of arcs of one half of a polygon.
 
-    With a negative `sign`, the segments are taken from the last to the first.
+    `knots` holds the coordinates at which the segments begin and end. With a negative `sign`, the segments
+    are taken from the last to the first.
     """
     count = len(tangents)
     arcs = np.zeros((count + 1, _COLUMNS))
@@ -146,7 +171,10 @@ def _straight_arcs(
 def _curved_arcs(
     phases_and_lengths: np.ndarray, fields: Any, velocity: np.ndarray, birth: float, origin: np.ndarray
 ) -> np.ndarray:
-    """Return the table of arcs of one half of a smooth loop. `fields` is the half's `Waves` as a tuple."""
+    """Return the table of arcs of one half of a smooth loop.
+
+    `fields` is the half's `Waves` as a tuple, and `velocity` is the constant part of c′.
+    """
     waves = Waves(*fields)
     count = len(phases_and_lengths)
     arcs = np.zeros((count + 1, _COLUMNS))
@@ -158,14 +186,14 @@ def _curved_arcs(
         write(arcs, row, POINT, point)
         if row < count:
             phase, length = phases_and_lengths[row]
-            start, entering, _ = _series(waves, phase)
-            stop, leaving, _ = _series(waves, phase + length)
+            series_at_start, entering, _ = _series(waves, phase)
+            series_at_stop, leaving, _ = _series(waves, phase + length)
             arcs[row, PHASE] = phase
             write(arcs, row, VELOCITY, drift)
-            write(arcs, row, CONSTANT, point - start)
+            write(arcs, row, CONSTANT, point - series_at_start)
             write(arcs, row, ENTERING, drift + entering)
             write(arcs, row, LEAVING, drift + leaving)
-            point = point - start + drift * length + stop
+            point = point - series_at_start + drift * length + series_at_stop
             along = along + length
     return arcs
 
@@ -214,6 +242,7 @@ def are_twins(curve: NullCurve, number: int, other: NullCurve, other_number: int
     after = curve.arcs[number % arc_count(curve)]
     other_before = other.arcs[(other_number - 1) % arc_count(other)]
     other_after = other.arcs[other_number % arc_count(other)]
+    # Only the first three numbers of each slice are compared. The last test requires a real turn.
     return (
         tangents_agree(before[LEAVING:], other_after[ENTERING:])
         and tangents_agree(after[ENTERING:], other_before[LEAVING:])
@@ -227,10 +256,10 @@ def on_arc(curve: NullCurve, number: int, s: float) -> tuple[Vectors, Vectors, V
     arcs = curve.arcs
     laps, row = divmod(number, arc_count(curve))
     along = s - (arcs[row, START] + laps * period(curve))
-    value, slope, bend = _series(curve.waves, arcs[row, PHASE] + along)
+    series_point, series_velocity, acceleration = _series(curve.waves, arcs[row, PHASE] + along)
     velocity = read(arcs, row, VELOCITY)
-    point = read(arcs, row, CONSTANT) + laps * lap_displacement(curve) + velocity * along + value
-    return point, velocity + slope, bend
+    point = read(arcs, row, CONSTANT) + laps * lap_displacement(curve) + velocity * along + series_point
+    return point, velocity + series_velocity, acceleration
 
 
 @inline
@@ -248,10 +277,10 @@ def arc_at(curve: NullCurve, s: float) -> int:
     remaining = arc_count(curve)
     # This is a binary search. It multiplies by the result of each comparison, to avoid a branch.
     while remaining > 1:
-        half = remaining // 2
-        is_in_upper_half = curve.arcs[low + half, START] <= in_first_lap
-        low += half * is_in_upper_half
-        remaining -= half
+        stride = remaining // 2
+        is_in_upper_half = curve.arcs[low + stride, START] <= in_first_lap
+        low += stride * is_in_upper_half
+        remaining -= stride
     return laps * arc_count(curve) + low
 
 

@@ -33,6 +33,13 @@ RADIUS = 6
 HALF_RADII = 7
 SPHERE_COLUMNS = 9
 
+# The columns of a table of candidates: the row of another sphere, and the first and the last time at which
+# that sphere may touch the loop.
+_OTHER = 0
+_FIRST_TIME = 1
+_LAST_TIME = 2
+_CANDIDATE_COLUMNS = 3
+
 # Velocities that differ by no more than this are treated as equal. Exactly equal velocities do occur, because
 # of symmetry or because a polygon repeats its tangents.
 SAME_VELOCITY = 1e-10
@@ -71,21 +78,24 @@ def _bounding_tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
     centre = vectors(0.0, 0.0, 0.0)
     radius = 0.0
     # The first pass finds the centre, and the second finds the radius about it.
-    for is_centred in (False, True):
+    for is_second_pass in (False, True):
         for number in range(count):
             start, point = kink(curve, number)
             length = curve.arcs[number + 1, START] - start
+            # A straight arc needs only one step. Within a step, the curve is at most `bulge` from its chord.
             steps = 1 + int(_SAMPLES * length / period(curve)) if curve.waves.bend else 1
             width = length / steps
             bulge = min(width, curve.waves.bend * width * width / 8)
+            # `before` and `after` are the points at a step's two ends, with the uniform motion taken out.
             before = point - velocity * start
             for step in range(1, steps + 1):
                 s = start + step * width
                 after = on_arc(curve, number, s)[0] - velocity * s
-                if is_centred:
+                if is_second_pass:
                     distance = max(lane(norm(before - centre), 0), lane(norm(after - centre), 0))
                     radius = max(radius, distance + bulge)
                 else:
+                    # The centre is the mean over one period, by the trapezium rule.
                     centre += (before + after) * (width / (2 * period(curve)))
                 before = after
     return centre, velocity, radius + _PADDING
@@ -104,7 +114,7 @@ def overlaps(
     that sphere may touch the loop.
     """
     a, b = curves_of(halves)
-    candidates = np.empty((row, 3))
+    candidates = np.empty((row, _CANDIDATE_COLUMNS))
     count = _overlapping(spheres, end_times, row, start, candidates)
     points = np.empty((3, _MAX_POINTS)).T  # `read_vectors` needs contiguous columns.
     kept = _keep_near(a, b, spheres, candidates[:count], points)
@@ -139,9 +149,9 @@ def _overlapping(
         first = start + max(0.0, time_to_nearest - half_duration)
         last = min(last, start + time_to_nearest + half_duration)
         if first <= last:
-            candidates[count, 0] = other
-            candidates[count, 1] = first
-            candidates[count, 2] = last
+            candidates[count, _OTHER] = other
+            candidates[count, _FIRST_TIME] = first
+            candidates[count, _LAST_TIME] = last
             count += 1
     return count
 
@@ -153,22 +163,23 @@ def _keep_near(
     """Move to the front of `candidates` the spheres that the string itself may enter, and count them.
 
     A large loop's own sphere is mostly empty, so this test uses points sampled along the string at its birth.
-    It may also move a candidate's first time later. `points` is working space for the samples.
+    A candidate's first time may also be made later. `points` is working space for the samples.
     """
+    # The count is a multiple of WIDTH, because the samples are read WIDTH at a time.
     count = min(_MAX_POINTS, WIDTH * len(candidates))
     for index in range(count):
         sigma = (index + 0.5) * period(a) / count
         birth = a.arcs[0, START]
         write(points, index, 0, string_point(a, b, sigma, birth))
     kept = 0
-    for row in range(len(candidates)):
-        other = int(candidates[row, 0])
-        last = candidates[row, 2]
-        first = _earliest_entry(a, b, spheres, other, candidates[row, 1], last, points, count)
+    for candidate in range(len(candidates)):
+        other = int(candidates[candidate, _OTHER])
+        last = candidates[candidate, _LAST_TIME]
+        first = _earliest_entry(a, b, spheres, other, candidates[candidate, _FIRST_TIME], last, points, count)
         if first <= last and first < math.inf:
-            candidates[kept, 0] = other
-            candidates[kept, 1] = first
-            candidates[kept, 2] = last
+            candidates[kept, _OTHER] = other
+            candidates[kept, _FIRST_TIME] = first
+            candidates[kept, _LAST_TIME] = last
             kept += 1
     return kept
 
@@ -194,24 +205,26 @@ def _earliest_entry(
     motion = read(spheres, row, MOTION)
     centre = read(spheres, row, CENTRE) + motion * birth
     closing_speed = a.waves.speed + lane(norm(motion), 0)
+    # The radius is enlarged, because each sample stands for the string within half a spacing of it.
     reach = spheres[row, RADIUS] + a.waves.speed * spacing / 2
     # `start` may be slightly before the birth, so allow for the motion during that interval too.
     reach += closing_speed * max(0.0, birth - start)
     # The string near a sample that is further away than this cannot reach the sphere by `stop`.
     furthest = reach + closing_speed * max(0.0, stop - birth)
     nearest_squared = spread(math.inf)
-    is_near = False
-    for first in range(0, count, WIDTH):
-        offset = read_vectors(points, first, 0) - centre
+    may_be_entered = False
+    for first_sample in range(0, count, WIDTH):
+        offset = read_vectors(points, first_sample, 0) - centre
         nearest_squared = smaller(nearest_squared, dot(offset, offset))
-        close = bits(~(dot(offset, offset) > furthest * furthest))
-        while close and not is_near:
-            sigma = (first + lowest_bit(close)) * spacing
-            is_near = may_enter(a, b, spheres, row, (sigma, sigma + spacing), (start, stop))
-            close &= close - 1  # Clear the lowest bit.
-    if not is_near:
+        # This has a bit for each sample that is not proved to be too far away.
+        close_samples = bits(~(dot(offset, offset) > furthest * furthest))
+        while close_samples and not may_be_entered:
+            sigma = (first_sample + lowest_bit(close_samples)) * spacing
+            may_be_entered = may_enter(a, b, spheres, row, (sigma, sigma + spacing), (start, stop))
+            close_samples &= close_samples - 1  # Clear the lowest bit.
+    if not may_be_entered:
         return math.inf
-    least_squared = -largest_lane(-nearest_squared)
+    least_squared = -largest_lane(-nearest_squared)  # the smallest of the lanes
     gap = math.sqrt(least_squared) - reach
     return max(start, birth + gap / closing_speed) if gap > 0 else start
 
@@ -224,13 +237,14 @@ def may_enter(
 
     Each half moves no faster than light, so a point of the string moves by at most the larger of its changes
     in σ and in t. The function therefore walks along the stretch, in steps as long as the distance to the
-    sphere. It returns True as soon as a step would be too short.
+    sphere. As soon as a step would be too short, the function gives up and returns True.
     """
     length = period(a)
     start, stop = times
     half_time = (stop - start) / 2 + _PADDING
     if not half_time < length:
         return True
+    # A step must exceed `half_time` if it is to cover the change in t as well as the change in σ.
     min_step = max(half_time, length / _MAX_STEPS)
     t = (start + stop) / 2
     motion = read(spheres, row, MOTION)
