@@ -3,8 +3,9 @@
 F(x, y, h) is the mean of a′ over [x − h, x + h] plus the mean of b′ over [y − h, y + h]. It vanishes when the
 two points σ = (x + y)/2 ∓ h of the string meet, at the time t = (y − x)/2.
 
-αₙ is the amplitude of harmonic n. harmonic_sums.py defines it, and explains how the two halves share the SIMD
-lanes.
+The file harmonic_sums.py defines αₙ, the amplitude of harmonic n. It also explains how the halves a and b
+share the SIMD lanes, and what the *octants* of a cube are. The bounds are derived in
+docs/explanation/proofs.md.
 """
 
 import math
@@ -29,12 +30,13 @@ class SmoothEquation(NamedTuple):
     """The crossing equation with every harmonic, in the form that `expand` takes."""
 
     series: Series
-    third_derivative: float
+    third_derivative: float  # a bound on the third derivatives of F, as `expand` defines it
 
 
 @inline
 def smooth_equation(series: Series) -> SmoothEquation:
-    return SmoothEquation(series, 4 / 3 * series.moments[3])
+    third_derivative = 4 / 3 * series.moments[3]  # (4/3) Σ n³αₙ
+    return SmoothEquation(series, third_derivative)
 
 
 @inline
@@ -48,10 +50,14 @@ def _mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vec
 
 @inline
 def _remainder(series: Series, h: Lanes, radius: float) -> Lanes:
-    """Bound each half's Taylor remainder over a cube of half-width r, by r²/2 · Σ n²αₙ min(4/3, √5/(nh))."""
+    """Bound each half's Taylor remainder over a cube of half-width r = `radius`.
+
+    The bound is r²/2 · Σ n²αₙ min(4/3, √5/(nh)), where h is taken at its least value in the cube.
+    """
     curvature = spread(0.0)
     if radius > 0:
-        decay = math.sqrt(5) / larger(abs(h) - radius, spread(1e-100))
+        least_h = larger(abs(h) - radius, spread(1e-100))  # This is kept positive, as it is a divisor.
+        decay = math.sqrt(5) / least_h
         for term in range(series.terms):
             n = 1.0 + series.step * term
             curvature += n * amplitude(series, term) * smaller(spread(4 / 3 * n), decay)
@@ -65,7 +71,8 @@ def _expansion(
     """Return an Expansion that holds these values, together with bounds on their rounding errors."""
     value_error = rounding_scale(series, 0)
     slope_error = rounding_scale(series, 1) + 2 * value_error / abs(h)
-    return Expansion(value, d_x, d_y, d_h, remainder, spread(value_error), slope_error, spread(math.inf))
+    clearance = spread(math.inf)  # F is smooth everywhere.
+    return Expansion(value, d_x, d_y, d_h, remainder, spread(value_error), slope_error, clearance)
 
 
 @implements(expand, SmoothEquation)
@@ -74,12 +81,9 @@ def _expand(equation: SmoothEquation, points: Vectors, radius: float) -> Expansi
     mean, d_middle, d_h = _mean_tangent(equation.series, middle, h)
     remainder = _remainder(equation.series, h, radius)
     _, _, octant_h = xyz(points)
-    return _expansion(
-        equation.series,
-        octant_h,
-        a_of_octants(mean) + b_of_octants(mean),
-        a_of_octants(d_middle),
-        b_of_octants(d_middle),
-        a_of_octants(d_h) + b_of_octants(d_h),
-        a_of_octants(remainder) + b_of_octants(remainder),
-    )
+    value = a_of_octants(mean) + b_of_octants(mean)
+    d_x = a_of_octants(d_middle)
+    d_y = b_of_octants(d_middle)
+    total_d_h = a_of_octants(d_h) + b_of_octants(d_h)
+    total_remainder = a_of_octants(remainder) + b_of_octants(remainder)
+    return _expansion(equation.series, octant_h, value, d_x, d_y, total_d_h, total_remainder)

@@ -5,10 +5,12 @@ cascade began. The arcs meet at kinks. The equation is F = 0, with:
 
     F(x, y, h) = [a(x + h) − a(x − h) + b(y + h) − b(y − h)] / 2.
 
-While its two ends stay on the same two arcs, a chord of the daughter equals a chord of the first loop plus a
-constant. F is therefore smooth until an end passes a kink. The drift, which is the constant term of a′,
-cancels between the halves and is left out. The two halves share the SIMD lanes, as harmonic_sums.py
-describes.
+A *chord* is a difference such as a(x + h) − a(x − h), and its *ends* are x ± h. As long as neither end leaves
+its arc, a chord of the daughter equals a chord of the first loop plus a constant. F is therefore smooth until
+an end passes a kink. The drift, which is the constant term of a′, cancels between the halves and is left out.
+
+The file harmonic_sums.py defines the amplitudes αₙ, and describes how the two halves share the SIMD lanes.
+The bounds are derived under "Daughters" in docs/explanation/proofs.md.
 """
 
 import math
@@ -55,26 +57,28 @@ _START = 0
 _LENGTH = 1
 # In `KinkedEquation.arcs`, each arc takes six rows of lanes: the coordinate at which the arc begins in the
 # daughter, its shift, its offset (three rows), and the size of the jump in the tangent at its beginning.
+# `KinkedEquation` defines the shift and the offset.
 _BEGINS = 0
 _SHIFT = 1
 _OFFSET = 2
 _JUMP = 5
 _ROWS = 6
 
-_GREATEST_JUMP = 2.01  # a′ has unit length, so it changes by at most 2 across any number of kinks.
+# A tangent has unit length, so it changes by at most 2 across any number of kinks. The rest is a margin.
+_GREATEST_JUMP = 2.01
 # F is set to this value at a graze (see search/twin_kinks.py), so that a graze is never a root.
 _FAR_FROM_ZERO = 1e6
-# The curvature is sampled so finely that between samples it can be larger by at most this fraction of Σ nαₙ.
+# The samples of the curvature are so close that it can exceed them by at most this fraction of Σ nαₙ.
 _CURVATURE_SLACK = 0.03
-_lane_in_half = constant(0, 1, 2, 3, 0, 1, 2, 3)
+_lane_in_half = constant(0, 1, 2, 3, 0, 1, 2, 3)  # each lane's index among the four lanes of its own half
 
 
 class KinkedEquation(NamedTuple):
     """The crossing equation of a daughter, in the form that `expand` takes.
 
     On each arc, the daughter's a(s)/2 equals the first loop's a(s + shift)/2 plus a constant offset. Over one
-    period, a(s)/2 increases by `period_displacement`. The same holds for b. `curvature` bounds |a″| + |b″|
-    over all the arcs.
+    period, a(s)/2 increases by `period_displacement`. The same holds for b. The field `curvature` bounds
+    |a″| + |b″| over all the arcs, and `third_derivative` is the bound that `expand` defines.
     """
 
     series: Series
@@ -93,7 +97,7 @@ class _End(NamedTuple):
     shift: Lanes
     offset: Vectors
     distance: Lanes  # the distance to the nearest kink
-    kink_error: Lanes  # a bound on the extra distance from the tangent line that kinks cause within the cube
+    kink_error: Lanes  # a bound on how far kinks can take this end off its tangent line, within the cube
 
 
 @entry
@@ -113,15 +117,17 @@ def kinked_roots(
     """Return the table of a daughter's roots, and the greatest h and least t at which a root may be missing.
 
     `halves` and `step` give the first loop's Fourier series, as in a LoopBatch. Each row of `arcs_a` and
-    `arcs_b` is (start in the first loop, length). `lead` and `window` are the fields of `Timing`, and `pairs`
-    and `margin` are the fields of `Twins`.
+    `arcs_b` is (start in the first loop, length). The other arguments are fields of three named tuples:
+    `length`, `symmetric` and `h_low` of `Domain`, `lead` and `window` of `Timing`, and `pairs` and `margin`
+    of `Twins`.
     """
     work = new_workspace()
     arcs = new_rows(_ROWS * max(len(arcs_a), len(arcs_b)))
+    terms = halves.shape[1]
     outcome = _search_kinked(
         halves,
         step,
-        new_table(halves.shape[1]),
+        new_table(terms),
         arcs_a,
         arcs_b,
         arcs,
@@ -152,9 +158,10 @@ def _search_kinked(
 ) -> Outcome:
     series = load_series(halves, step, table)
     # A daughter that was made by several nearly simultaneous crossings may fail to close, by as much as
-    # `timing.lead`. A crossing that cuts it in half could then have h just over length/4 measured either way
-    # round, so the range of h is extended by that amount.
-    domain = Domain(length, symmetric, h_low, length / 4 + timing.lead, starting_cube_count(series, length))
+    # `timing.lead`. A crossing that cuts such a daughter in half could have h just over length/4, whichever
+    # way round h is measured. So the range of h is extended by `timing.lead`.
+    h_high = length / 4 + timing.lead
+    domain = Domain(length, symmetric, h_low, h_high, starting_cube_count(series, length))
     equation = kinked_equation(series, arcs_a, arcs_b, length, arcs, twins)
     no_cutoffs = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
     return search(equation, domain, no_cutoffs, timing, work)
@@ -164,7 +171,7 @@ def _search_kinked(
 def kinked_equation(
     series: Series, arcs_a: np.ndarray, arcs_b: np.ndarray, length: float, table: np.ndarray, twins: Twins
 ) -> KinkedEquation:
-    """Lay out the arcs in `table`, and return the daughter's equation.
+    """Return the daughter's equation, after filling in `table`, which becomes its field `arcs`.
 
     The half with fewer arcs is padded with arcs that begin at infinity.
     """
@@ -172,56 +179,65 @@ def kinked_equation(
     displacement = vectors(0.0, 0.0, 0.0)
     for k in range(len(table) // _ROWS):
         row = _ROWS * k
-        a = min(k, len(arcs_a) - 1)
-        b = min(k, len(arcs_b) - 1)
-        is_arc = by_half(k - a, k - b) < 0.5  # This is false for the padding.
-        start = by_half(arcs_a[a, _START], arcs_b[b, _START])
-        size = where(is_arc, by_half(arcs_a[a, _LENGTH], arcs_b[b, _LENGTH]), 0.0)
+        # A half that has run out of arcs stays at its last index, which is then less than k.
+        a_index = min(k, len(arcs_a) - 1)
+        b_index = min(k, len(arcs_b) - 1)
+        is_arc = by_half(k - a_index, k - b_index) < 0.5  # This is false for the padding.
+        start = by_half(arcs_a[a_index, _START], arcs_b[b_index, _START])
+        arc_length = where(is_arc, by_half(arcs_a[a_index, _LENGTH], arcs_b[b_index, _LENGTH]), 0.0)
         store(table, row + _BEGINS, where(is_arc, begins, math.inf))
         store(table, row + _SHIFT, start - begins)
 
+        # This is half of the first loop's chord from 0 to `start`.
         up_to_start, _, _ = half_chord(series, start / 2, start / 2)
         offset = xyz(displacement - up_to_start)
         for axis in range(3):
             store(table, row + _OFFSET + axis, offset[axis])
 
-        previous_a_end = arcs_a[a - 1, _START] + arcs_a[a - 1, _LENGTH]
-        previous_b_end = arcs_b[b - 1, _START] + arcs_b[b - 1, _LENGTH]
+        # The arc before the first is the last, whose index is −1.
+        previous_a_end = arcs_a[a_index - 1, _START] + arcs_a[a_index - 1, _LENGTH]
+        previous_b_end = arcs_b[b_index - 1, _START] + arcs_b[b_index - 1, _LENGTH]
         previous_end = by_half(previous_a_end, previous_b_end)
         tangent_after, _, _ = tangent(series, start)
         tangent_before, _, _ = tangent(series, previous_end)
         jump = norm(tangent_after - tangent_before) + 4 * rounding_scale(series, 0)
         store(table, row + _JUMP, where(is_arc, jump, 0.0))
 
-        begins = begins + size
-        along_arc, _, _ = half_chord(series, start + size / 2, size / 2)
-        displacement = displacement + along_arc
+        begins = begins + arc_length
+        arc_displacement, _, _ = half_chord(series, start + arc_length / 2, arc_length / 2)
+        displacement = displacement + arc_displacement
     curvature = _greatest_curvature(series, arcs_a, arcs_b)
-    return KinkedEquation(series, table, length, displacement, curvature, 2 * series.moments[2], twins)
+    third_derivative = 2 * series.moments[2]
+    return KinkedEquation(series, table, length, displacement, curvature, third_derivative, twins)
 
 
 @inline
 def _greatest_curvature(series: Series, arcs_a: np.ndarray, arcs_b: np.ndarray) -> float:
     """Bound |a″| + |b″| over the arcs, by the largest samples plus a bound on the excess between samples."""
+    # This spacing makes `excess`, below, equal to _CURVATURE_SLACK × Σ nαₙ.
     spacing = math.sqrt(8 * _CURVATURE_SLACK * series.moments[1] / series.moments[3])
     greatest = spread(0.0)
     for k in range(max(len(arcs_a), len(arcs_b))):
-        a = arcs_a[min(k, len(arcs_a) - 1)]
-        b = arcs_b[min(k, len(arcs_b) - 1)]
-        intervals = max(1, math.ceil(max(a[_LENGTH], b[_LENGTH]) / spacing))
-        for first in range(0, intervals + 1, WIDTH // 2):
-            fraction = smaller((first + _lane_in_half()) / intervals, spread(1.0))
-            places = by_half(a[_START] + fraction * a[_LENGTH], b[_START] + fraction * b[_LENGTH])
-            _, bend, _ = tangent(series, places)
-            greatest = larger(greatest, norm(bend))
-    sampled = largest_lane(by_half(greatest, 0.0)) + largest_lane(by_half(0.0, greatest))
+        a_arc = arcs_a[min(k, len(arcs_a) - 1)]
+        b_arc = arcs_b[min(k, len(arcs_b) - 1)]
+        intervals = max(1, math.ceil(max(a_arc[_LENGTH], b_arc[_LENGTH]) / spacing))
+        for first_sample in range(0, intervals + 1, WIDTH // 2):  # Each half takes four samples at a time.
+            fraction = smaller((first_sample + _lane_in_half()) / intervals, spread(1.0))
+            a_places = a_arc[_START] + fraction * a_arc[_LENGTH]
+            b_places = b_arc[_START] + fraction * b_arc[_LENGTH]
+            _, second_derivative, _ = tangent(series, by_half(a_places, b_places))
+            greatest = larger(greatest, norm(second_derivative))
+    greatest_in_a = largest_lane(by_half(greatest, 0.0))
+    greatest_in_b = largest_lane(by_half(0.0, greatest))
+    sampled = greatest_in_a + greatest_in_b
     excess = spacing * spacing / 8 * series.moments[3]
+    # The moment Σ nαₙ bounds the curvature of the whole first loop, and so of any arcs.
     return min(series.moments[1], sampled + excess + 4 * rounding_scale(series, 1))
 
 
 @inline
 def _locate(equation: KinkedEquation, s: Lanes, radius: float) -> _End:
-    """Find the arc on which the coordinate s lies, and return the chord's end there. s may be in any period.
+    """Return the chord's end at the coordinate s, which may be in any period, by finding the arc it lies on.
 
     Within a cube of half-width `radius`, an end x ± h moves by up to 2 × `radius`.
     """
@@ -231,21 +247,23 @@ def _locate(equation: KinkedEquation, s: Lanes, radius: float) -> _End:
     s = s - periods * length
     arc_id = shift = summed_kink_error = spread(0.0)
     offset = vectors(0.0, 0.0, 0.0)
-    distance = abs(length - s)
+    distance = abs(length - s)  # The first arc begins again at `length`.
     for row in range(0, len(table), _ROWS):
         along_arc = s - load(table, row + _BEGINS)
-        # s lies on the last arc that begins at or before s. If rounding has made s slightly negative, it is
-        # assigned to the first arc.
+        # The end lies on the last arc that begins at or before s. The first arc has the looser limit of −1,
+        # in case rounding has made s slightly negative.
         has_begun = along_arc >= (0.0 if row else -1.0)
         arc_id = where(has_begun, row, arc_id)
         shift = where(has_begun, load(table, row + _SHIFT), shift)
         x_row = row + _OFFSET
         arc_offset = vectors(load(table, x_row), load(table, x_row + 1), load(table, x_row + 2))
         offset = where(has_begun, arc_offset, offset)
-        to_kink = smaller(abs(along_arc), spread(length))
+        to_kink = smaller(abs(along_arc), spread(length))  # The cap keeps the padding's distance finite.
         distance = smaller(distance, to_kink)
         jump = load(table, row + _JUMP)
-        overshoot = larger(2 * radius - smaller(to_kink, length - to_kink), spread(0.0))
+        # The overshoot is how far the end can move past this kink, going the shorter way round the loop.
+        shorter_way = smaller(to_kink, length - to_kink)
+        overshoot = larger(2 * radius - shorter_way, spread(0.0))
         summed_kink_error += jump * overshoot
     return _End(
         arc_id=arc_id + periods * len(table),
@@ -258,7 +276,10 @@ def _locate(equation: KinkedEquation, s: Lanes, radius: float) -> _End:
 
 @inline
 def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
-    """Return the cubes throughout which both ends of one chord are within the margin of a pair of twins."""
+    """Return the cubes that hold only grazes (see search/twin_kinks.py).
+
+    Throughout such a cube, the two ends of one half's chord are within the margin of two twin kinks.
+    """
     x, y, h = xyz(points)
     is_graze = h > math.inf  # false in every lane
     length = equation.length
@@ -278,7 +299,7 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
     series = equation.series
     middle, h = distinct_half_points(points)
     is_graze = h > math.inf  # false in every lane
-    if 2 * radius < equation.twins.margin:
+    if 2 * radius < equation.twins.margin:  # A larger cube cannot lie wholly within the margin.
         is_graze = _is_graze(equation, points, radius)
     low = _locate(equation, middle - h, radius)
     high = _locate(equation, middle + h, radius)
@@ -287,9 +308,11 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
     chord, d_middle, d_h = half_chord(series, first_loop_middle, first_loop_h)
     chord = chord + (high.offset - low.offset)
     kink_error = low.kink_error + high.kink_error
+    # An end x ± h moves by up to twice a cube's half-width. The small deduction allows for rounding.
     clearance = smaller(low.distance, high.distance) / 2 - 1e-14
     rounding = rounding_scale(series, 0)
-    # Within one arc the offsets cancel exactly, and a short chord keeps its relative accuracy.
+    # Within one arc the offsets cancel exactly, and a short chord keeps its relative accuracy. Otherwise the
+    # error grows with the number of arcs, because an offset is a sum over arcs.
     is_one_arc = abs(high.arc_id - low.arc_id) < 0.5
     arc_count = len(equation.arcs) // _ROWS
     error = where(is_one_arc, abs(h), 2 + arc_count) * rounding

@@ -31,11 +31,15 @@ from cosmicloops.compiled.lanes import (
 # A term of harmonic n has a rounding error of at most ROUNDING × n × its size. docs/explanation/proofs.md
 # derives the number.
 ROUNDING = 4e-15
-# Each term has seven rows in the table: three for its cos vector, three for its sin vector, and then αₙ.
+_UNIT_ROUNDOFF = 2.0**-53  # the greatest relative error of one operation in double precision
+# Each term has seven rows in `Series.table`: three for its cos vector Aₙ, three for its sin vector Bₙ, and
+# then one for its amplitude αₙ.
 _ROWS = 7
 _AMPLITUDE = 6
 
 _half_of_lane = constant(0, 0, 0, 0, 1, 1, 1, 1)
+# Bits 0, 1 and 2 of an octant's number give its side in x, y and h. So octants 0, 1, 4 and 5 have the four
+# distinct (x, h), and octants 0, 2, 4 and 6 have the four distinct (y, h).
 _distinct_octants = shuffle(0, 1, 4, 5, 0, 2, 4, 6)
 # These two functions take the values at the four points of each half, and return the value of a, or of b, for
 # each of the eight octants.
@@ -46,8 +50,10 @@ b_of_octants = shuffle(4, 4, 5, 5, 6, 6, 7, 7)
 class Series(NamedTuple):
     """The Fourier series of both halves of one loop.
 
-    Term k, for k < `terms`, is the harmonic n = 1 + step·k. `step` is 2 for an odd loop, and otherwise 1. The
-    amplitude αₙ is the largest value of |Aₙ cos nu + Bₙ sin nu|, and moments[j] is Σ nʲαₙ over both halves.
+    Term k, for k < `terms`, is the harmonic n = 1 + step·k. The `step` is 2 for an odd loop, and otherwise 1.
+
+    Harmonic n adds the vector Aₙ cos(nu) + Bₙ sin(nu) to the tangent a′(u), and likewise for b′. The
+    *amplitude* αₙ is the greatest length of that vector, and moments[j] is Σ nʲαₙ over both halves.
     """
 
     table: np.ndarray
@@ -87,19 +93,20 @@ def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
     terms = halves.shape[1]
     zeroth = first = second = third = 0.0
     for term in range(terms):
-        for part in range(2):
+        for cos_or_sin in range(2):
             for axis in range(3):
-                pair = by_half(halves[0, term, part, axis], halves[1, term, part, axis])
-                store(table, _ROWS * term + 3 * part + axis, pair)
-        cos, sin = fourier_vectors(table, term)
-        # αₙ is the semi-major axis of the ellipse that the term traces out. It is rounded up.
-        mean = (dot(cos, cos) + dot(sin, sin)) / 2
-        skew = (dot(cos, cos) - dot(sin, sin)) / 2
-        mixed = dot(cos, sin)
+                pair = by_half(halves[0, term, cos_or_sin, axis], halves[1, term, cos_or_sin, axis])
+                store(table, _ROWS * term + 3 * cos_or_sin + axis, pair)
+        cos_vector, sin_vector = fourier_vectors(table, term)
+        # The term traces out an ellipse, and its squared length is mean + skew·cos(2nu) + mixed·sin(2nu). The
+        # amplitude is the semi-major axis, which is rounded up by the last factor.
+        mean = (dot(cos_vector, cos_vector) + dot(sin_vector, sin_vector)) / 2
+        skew = (dot(cos_vector, cos_vector) - dot(sin_vector, sin_vector)) / 2
+        mixed = dot(cos_vector, sin_vector)
         semi_major_axis = sqrt(mean + sqrt(skew * skew + mixed * mixed)) * (1 + 1e-12)
         store(table, _ROWS * term + _AMPLITUDE, semi_major_axis)
         n = 1.0 + step * term
-        size = lane(semi_major_axis, 0) + lane(semi_major_axis, WIDTH - 1)
+        size = lane(semi_major_axis, 0) + lane(semi_major_axis, WIDTH - 1)  # αₙ of a plus αₙ of b
         zeroth = zeroth + size
         first = first + n * size
         second = second + n**2 * size
@@ -122,7 +129,7 @@ def vectors_of_half(series: Series, half: int, term: int) -> tuple[Vectors, Vect
     """Return the cos vector and the sin vector of one term of a (half 0) or b (half 1), in every lane."""
     table = series.table
     row = _ROWS * term
-    column = half * (WIDTH - 1)
+    column = half * (WIDTH - 1)  # The first lane belongs to a, and the last to b.
     return (
         vectors(table[row, column], table[row + 1, column], table[row + 2, column]),
         vectors(table[row + 3, column], table[row + 4, column], table[row + 5, column]),
@@ -140,7 +147,7 @@ def start_recurrence(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lane
     """Return the cosine and the sine of `angle`, followed by the cosine and the sine of `step` × `angle`.
 
     These start the recurrence for cos(n × angle) and sin(n × angle). The first pair is the value at n = 1,
-    and the angle-addition formulae with the second pair advance it from each term to the next.
+    and `add_angles` uses the second pair to advance that value from each term to the next.
     """
     cos, sin = cos_sin(angle)
     cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
@@ -158,10 +165,11 @@ def half_chord(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vector
     cos_h, sin_h, cos_h_step, sin_h_step = start_recurrence(h, series.step)
     value = d_middle = d_h = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
-        cos, sin = fourier_vectors(series.table, term)
-        wave = cos * cos_x + sin * sin_x
-        value += wave * (sin_h * (1 / (1.0 + series.step * term)))
-        d_middle += (sin * cos_x - cos * sin_x) * sin_h
+        cos_vector, sin_vector = fourier_vectors(series.table, term)
+        wave = cos_vector * cos_x + sin_vector * sin_x
+        n = 1.0 + series.step * term
+        value += wave * (sin_h * (1 / n))
+        d_middle += (sin_vector * cos_x - cos_vector * sin_x) * sin_h
         d_h += wave * cos_h
         cos_x, sin_x = add_angles(cos_x, sin_x, cos_x_step, sin_x_step)
         cos_h, sin_h = add_angles(cos_h, sin_h, cos_h_step, sin_h_step)
@@ -170,22 +178,26 @@ def half_chord(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vector
 
 @inline
 def tangent(series: Series, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """Return a′ without its constant term (the drift), a″ and a‴. The lanes of b hold the same for b."""
+    """Return a′, a″ and a‴ in the lanes of a, and the same for b in the lanes of b.
+
+    The constant term of each tangent, which is the drift, is left out.
+    """
     cos_u, sin_u, cos_step, sin_step = start_recurrence(angle, series.step)
-    value = slope = bend = vectors(0.0, 0.0, 0.0)
+    value = second_derivative = third_derivative = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
-        cos, sin = fourier_vectors(series.table, term)
+        cos_vector, sin_vector = fourier_vectors(series.table, term)
         n = 1.0 + series.step * term
-        wave = cos * cos_u + sin * sin_u
+        wave = cos_vector * cos_u + sin_vector * sin_u
         value = value + wave
-        bend = bend - wave * (n * n)
-        slope = slope + sin * (n * cos_u) - cos * (n * sin_u)
+        third_derivative = third_derivative - wave * (n * n)
+        second_derivative = second_derivative + sin_vector * (n * cos_u) - cos_vector * (n * sin_u)
         cos_u, sin_u = add_angles(cos_u, sin_u, cos_step, sin_step)
-    return value, slope, bend
+    return value, second_derivative, third_derivative
 
 
 @inline
 def rounding_scale(series: Series, order: int) -> float:
     """Bound the rounding error of a sum over both halves whose terms are at most n**order × αₙ."""
-    summation = series.terms * 2.0**-53 * series.moments[order]
-    return ROUNDING * series.moments[order + 1] + summation
+    error_of_adding = series.terms * _UNIT_ROUNDOFF * series.moments[order]
+    error_of_terms = ROUNDING * series.moments[order + 1]
+    return error_of_terms + error_of_adding

@@ -5,7 +5,9 @@ their size to its error bounds. It also bounds the Taylor remainder more tightly
 derivatives at the centre of each cube.
 
 F is the sum A(x, h) + B(y, h), where A is the mean of a′ over x ± h and B is the mean of b′ over y ± h. A
-*patch* is the expansion of A over a square in (x, h), or of B over a square in (y, h).
+*patch* is the Taylor expansion of A over a square in (x, h), or of B over a square in (y, h).
+
+The bounds are derived in docs/explanation/proofs.md, under "The local remainder" and "Rounding errors".
 """
 
 import math
@@ -32,7 +34,7 @@ class TrimmedEquation(NamedTuple):
     """The crossing equation without its tail, in the form that `expand` takes."""
 
     series: Series  # `series.terms` leaves out the tail, but `series.moments` includes it.
-    third_derivative: float
+    third_derivative: float  # a bound on the third derivatives of F, as `expand` defines it
     tail: tuple[float, float]  # Σ αₙ and Σ nαₙ over the terms left out
 
 
@@ -57,18 +59,19 @@ class Patch(NamedTuple):
 
 @inline
 def trimmed_equation(series: Series, tolerance: float) -> TrimmedEquation:
-    """Return the equation without its tail, the longest run of top harmonics with Σ αₙ < `tolerance`."""
+    """Return the equation without as many of the highest harmonics as keep their Σ αₙ below `tolerance`."""
     terms = series.terms
     tail_sum = 0.0
     weighted_tail_sum = 0.0
     while terms > 1:
         amplitudes = amplitude(series, terms - 1)
-        size = lane(amplitudes, 0) + lane(amplitudes, WIDTH - 1)
+        size = lane(amplitudes, 0) + lane(amplitudes, WIDTH - 1)  # αₙ of a plus αₙ of b
         if not tail_sum + size < tolerance:
             break
         terms -= 1
         tail_sum = tail_sum + size
-        weighted_tail_sum = weighted_tail_sum + (1 + series.step * terms) * size
+        n = 1 + series.step * terms  # the harmonic that has just been dropped
+        weighted_tail_sum = weighted_tail_sum + n * size
     head = Series(series.table, terms, series.step, series.moments)
     return TrimmedEquation(head, smooth_equation(series).third_derivative, (tail_sum, weighted_tail_sum))
 
@@ -79,24 +82,25 @@ def patch_of(chord: HalfChord, inverse_h: Lanes, radius: float) -> Patch:
     value = chord.value * inverse_h
     d_x = chord.d_x * inverse_h
     d_h = (chord.d_h - value) * inverse_h
+    # This is h × (|A_xx| + 2|A_xh| + |A_hh|), written in terms of the derivatives of C.
     second_derivatives = norm(chord.d_xx) + 2 * norm(chord.d_xh - d_x) + norm(chord.d_xx - 2 * d_h)
-    return Patch(value, d_x, d_h, second_derivatives * (0.5 * radius * radius * abs(inverse_h)))
+    quadratic = second_derivatives * (0.5 * radius * radius * abs(inverse_h))
+    return Patch(value, d_x, d_h, quadratic)
 
 
 @inline
 def cubic_remainder(series: Series, h: Lanes, radius: float) -> Lanes:
     """Bound |F − its quadratic model| over a cube of half-width r = `radius`.
 
-    The bound is r³/6 · Σ n³αₙ min(2, 4/z + 12/z²) with z = nh, except that the minimum is taken after the
-    sum.
+    The bound is r³/6 · min(2 Σ n³αₙ, (4/h) Σ n²αₙ + (12/h²) Σ nαₙ), where h is taken at its least value in
+    the cube.
     """
     _, first_moment, second_moment, third_moment = series.moments
-    inverse_h = 1 / larger(abs(h) - radius, spread(1e-100))
-    return (
-        radius**3
-        / 6
-        * smaller(spread(2 * third_moment), (4 * second_moment + 12 * first_moment * inverse_h) * inverse_h)
-    )
+    least_h = larger(abs(h) - radius, spread(1e-100))  # This is kept positive, as it is a divisor.
+    inverse_h = 1 / least_h
+    bound_for_small_h = spread(2 * third_moment)
+    bound_for_large_h = (4 * second_moment + 12 * first_moment * inverse_h) * inverse_h
+    return radius**3 / 6 * smaller(bound_for_small_h, bound_for_large_h)
 
 
 @inline
@@ -109,10 +113,10 @@ def _chord(series: Series, middle: Lanes, h: Lanes) -> HalfChord:
     cos_h, sin_h, cos_h_step, sin_h_step = start_recurrence(h, series.step)
     value = d_x = d_h = d_xx = d_xh = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
-        cos, sin = fourier_vectors(series.table, term)
+        cos_vector, sin_vector = fourier_vectors(series.table, term)
         n = 1.0 + series.step * term
-        wave = cos * cos_x + sin * sin_x
-        quadrature = sin * cos_x - cos * sin_x
+        wave = cos_vector * cos_x + sin_vector * sin_x
+        quadrature = sin_vector * cos_x - cos_vector * sin_x  # the wave, a quarter of a cycle later
         value += wave * (sin_h * (1 / n))
         d_x += quadrature * sin_h
         d_h += wave * cos_h
@@ -128,23 +132,26 @@ def _expand(equation: TrimmedEquation, points: Vectors, radius: float) -> Expans
     series = equation.series
     middle, h = distinct_half_points(points)
     value, d_middle, d_h, quadratic = patch_of(_chord(series, middle, h), 1 / h, radius)
-    _, _, h = xyz(points)
+    _, _, octant_h = xyz(points)
     remainder = spread(0.0)
     rounding = rounding_scale(series, 0)
     slope_rounding = rounding_scale(series, 1)
-    # In Newton's method the radius is the constant 0, so the compiler drops the sums of second derivatives.
+    # Newton's method passes the constant 0 as the radius. The compiler then drops this branch, and with it
+    # the sums of second derivatives in `_chord`.
     if radius > 0:
-        ratio = radius / abs(h)
-        remainder = a_of_octants(quadratic) + b_of_octants(quadratic) + cubic_remainder(series, h, radius)
+        ratio = radius / abs(octant_h)
+        total_quadratic = a_of_octants(quadratic) + b_of_octants(quadratic)
+        remainder = total_quadratic + cubic_remainder(series, octant_h, radius)
         # Allow for the rounding error of the quadratic term.
         remainder += ratio * (2 * radius * slope_rounding + 3 * ratio * rounding)
+    tail_sum, weighted_tail_sum = equation.tail
     return Expansion(
         value=a_of_octants(value) + b_of_octants(value),
         d_x=a_of_octants(d_middle),
         d_y=b_of_octants(d_middle),
         d_h=a_of_octants(d_h) + b_of_octants(d_h),
         remainder=remainder,
-        value_error=spread(rounding + equation.tail[0]),
-        slope_error=slope_rounding + equation.tail[1] + 2 * rounding / abs(h),
-        clearance=spread(math.inf),
+        value_error=spread(rounding + tail_sum),
+        slope_error=slope_rounding + weighted_tail_sum + 2 * rounding / abs(octant_h),
+        clearance=spread(math.inf),  # F is smooth everywhere.
     )

@@ -31,8 +31,8 @@ from cosmicloops.search.subdivision import (
     search,
 )
 
-# The first two stages leave out the highest harmonics, as long as their amplitudes sum to less than both
-# _TAIL × h² and _LARGEST_TAIL, where h is that of the smallest cutoff. The scale is h² because F is of that
+# The first two stages leave out a *tail* of the highest harmonics, whose amplitudes sum to less than both
+# _TAIL × h² and _LARGEST_TAIL. Here h is half the smallest cutoff, and the scale is h² because F is of that
 # order near a cusp. These numbers affect only the speed, and not the validity of any proof.
 _TAIL = 1e-4
 _LARGEST_TAIL = 1e-7
@@ -45,6 +45,7 @@ def exact_verdicts(halves: np.ndarray, step: int, cutoffs: np.ndarray) -> np.nda
     so that two processes can compile different stages at the same time. Few runs ever need the last stage.
     """
     h_cutoffs = cutoffs / 2
+    # The kernels fill in a row for each loop, so this array is transposed at the end.
     verdicts = np.full((len(halves), len(cutoffs)), Verdict.UNDECIDED.value, np.int8)
     undecided_count = hunt_each(halves, step, h_cutoffs, verdicts)
     if undecided_count:
@@ -56,8 +57,9 @@ def exact_verdicts(halves: np.ndarray, step: int, cutoffs: np.ndarray) -> np.nda
 
 @entry
 def hunt_each(halves: np.ndarray, step: int, h_cutoffs: np.ndarray, verdicts: np.ndarray) -> int:
-    """Mark a loop as intersecting if Newton's method proves a crossing. Return the number of other loops."""
-    table = new_table(halves.shape[2])
+    """Mark each loop in which the hunt proves a crossing as intersecting. Return how many loops are left."""
+    terms = halves.shape[2]
+    table = new_table(terms)
     undecided_count = 0
     for index in range(len(halves)):
         if _hunt_one(halves[index], step, table, h_cutoffs):
@@ -70,8 +72,9 @@ def hunt_each(halves: np.ndarray, step: int, h_cutoffs: np.ndarray, verdicts: np
 @entry
 def search_each(halves: np.ndarray, step: int, h_cutoffs: np.ndarray, verdicts: np.ndarray) -> int:
     """Search every layer of each undecided loop. Return how many loops are still undecided."""
-    table = new_table(halves.shape[2])
-    layer_work = new_layer_workspace(halves.shape[2])
+    terms = halves.shape[2]
+    table = new_table(terms)
+    layer_work = new_layer_workspace(terms)
     undecided_count = 0
     for index in range(len(halves)):
         if _is_undecided(verdicts[index]):
@@ -83,7 +86,8 @@ def search_each(halves: np.ndarray, step: int, h_cutoffs: np.ndarray, verdicts: 
 @entry
 def _search_each_slowly(halves: np.ndarray, step: int, h_cutoffs: np.ndarray, verdicts: np.ndarray) -> None:
     """Run the slower search on each loop that is still undecided."""
-    table = new_table(halves.shape[2])
+    terms = halves.shape[2]
+    table = new_table(terms)
     work = new_workspace()
     for index in range(len(halves)):
         if _is_undecided(verdicts[index]):
@@ -96,10 +100,12 @@ def exact_roots(
 ) -> tuple[np.ndarray, float, float]:
     """Return the table of one loop's roots, and the greatest h and least t at which a root may be missing.
 
-    `lead` and `window` are the fields of `Timing`.
+    Only roots with h ≥ `h_low` are sought. The arguments `lead` and `window` are the fields of `Timing`. That
+    class and the columns of the table are defined in search/subdivision.py.
     """
     work = new_workspace()
-    table = new_table(halves.shape[1])
+    terms = halves.shape[1]
+    table = new_table(terms)
     outcome = _search_smooth(halves, step, table, h_low, Timing(lead, window), work)
     return work.roots[: outcome.root_count].copy(), outcome.doubt_h, outcome.doubt_t
 
@@ -115,7 +121,7 @@ def _search_smooth(
 
 @inline
 def starting_cube_count(series: Series, length: float) -> int:
-    """Return the number of starting cubes to place along half the length.
+    """Return how many cubes a search starts with along x, in each half of a loop's `length`.
 
     With fewer cubes, each would be so large that it could hardly ever be proved empty.
     """
@@ -126,7 +132,8 @@ def starting_cube_count(series: Series, length: float) -> int:
 def whole_loop_domain(series: Series, h_low: float) -> Domain:
     """Return the domain that holds every crossing with h ≥ `h_low` of an unsplit loop, whose length is 2π."""
     is_odd = series.step == 2
-    return Domain(math.tau, is_odd, h_low, math.pi / 2, starting_cube_count(series, math.tau))
+    h_high = math.pi / 2  # The greatest separation is half the loop.
+    return Domain(math.tau, is_odd, h_low, h_high, starting_cube_count(series, math.tau))
 
 
 @inline
@@ -135,8 +142,8 @@ def _equation_without_tail(
 ) -> TrimmedEquation:
     """Return the equation that the first two stages use, which leaves out the weakest harmonics."""
     series = load_series(halves, step, table)
-    tail = min(_TAIL * (h_cutoffs[0] * h_cutoffs[0]), _LARGEST_TAIL)
-    return trimmed_equation(series, tail)
+    tolerance = min(_TAIL * (h_cutoffs[0] * h_cutoffs[0]), _LARGEST_TAIL)
+    return trimmed_equation(series, tolerance)
 
 
 @kernel
@@ -156,7 +163,8 @@ def _search_one(
 ) -> bool:
     """Fill in one loop's verdicts by searching its layers, and return whether every cutoff is decided."""
     equation = _equation_without_tail(halves, step, table, h_cutoffs)
-    outcome = search_layers(equation, whole_loop_domain(equation.series, h_cutoffs[0]), h_cutoffs, layer_work)
+    domain = whole_loop_domain(equation.series, h_cutoffs[0])
+    outcome = search_layers(equation, domain, h_cutoffs, layer_work)
     return _decide(outcome, layer_work.work.roots, h_cutoffs, verdicts)
 
 
@@ -182,11 +190,11 @@ def _search_one_slowly(
 
     The search starts from large cubes, so that it gets past a continuous curve of roots quickly.
     """
-    equation = trimmed_equation(load_series(halves, step, table), 0.0)
+    equation = trimmed_equation(load_series(halves, step, table), 0.0)  # A tolerance of 0 trims nothing.
     _hunt_or_search(equation, h_cutoffs, work, verdicts)
     # Retry each undecided cutoff by itself, so that a failure at one cutoff cannot leave another undecided.
     # Go from the largest down, because a crossing that counts at one cutoff also counts at every smaller
-    # cutoff.
+    # cutoff. If there is only one cutoff, it has already been tried by itself.
     for index in range(len(h_cutoffs) - 1, -1, -1):
         if verdicts[index] != Verdict.UNDECIDED.value or len(h_cutoffs) == 1:
             continue
@@ -204,9 +212,8 @@ def _hunt_or_search(
     if hunt(equation, h_cutoffs[-1]):
         _mark_intersecting(h_cutoffs, verdicts)
     else:
-        outcome = search(
-            equation, whole_loop_domain(equation.series, h_cutoffs[0]), h_cutoffs, ALL_TIMES, work
-        )
+        domain = whole_loop_domain(equation.series, h_cutoffs[0])
+        outcome = search(equation, domain, h_cutoffs, ALL_TIMES, work)
         _decide(outcome, work.roots, h_cutoffs, verdicts)
 
 
@@ -223,10 +230,10 @@ def _decide(outcome: Outcome, roots: np.ndarray, h_cutoffs: np.ndarray, verdicts
     possible_h = outcome.doubt_h  # No root has a greater h than this.
     for index in range(outcome.root_count):
         h = roots[index, H]
-        error = roots[index, ERROR + H]
-        shorter_h = min(h, math.pi - h)
-        proved_h = max(proved_h, shorter_h - error)
-        possible_h = max(possible_h, shorter_h + error)
+        h_error = roots[index, ERROR + H]  # ERROR is the first of three columns, for x, y and h.
+        shorter_h = min(h, math.pi - h)  # This is h measured the shorter way round the loop.
+        proved_h = max(proved_h, shorter_h - h_error)
+        possible_h = max(possible_h, shorter_h + h_error)
     is_decided = True
     for index in range(len(h_cutoffs)):
         if proved_h >= h_cutoffs[index]:

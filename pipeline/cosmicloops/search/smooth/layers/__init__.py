@@ -1,1 +1,1 @@
-"""The proof that a smooth loop is stable, which works through the separations one layer of h at a time."""
+"""The proof that a smooth loop is stable, which takes the half-separations h one layer at a time."""

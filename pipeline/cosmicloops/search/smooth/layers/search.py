@@ -1,8 +1,9 @@
 """The search that proves a verdict by covering the domain (x, y, h) of the crossing equation with cubes.
 
-A *layer* is all the cubes with the same h. sieve.py proves most cubes of a layer empty cheaply, and only the
-remaining cubes are subdivided. Along x and y the cubes are grouped into *blocks* of eight, one for each SIMD
-lane.
+A *layer* is all the cubes with the same h, which is half the separation. The *sieve* (sieve.py) cheaply
+proves that most cubes of a layer are empty, and only the remaining cubes are subdivided. Along x and y the
+cubes are grouped into *blocks* of eight, with one cube in each SIMD lane. A *tiling* (tiles.py) is a grid of
+cubes of one size.
 
 The search begins at the greatest h, because a root there decides the most cutoffs. Lower layers need smaller
 cubes. When a layer is *crowded*, meaning that the sieve leaves too many cubes, the rest of the domain is
@@ -39,7 +40,7 @@ from cosmicloops.search.subdivision import (
     search_cube,
 )
 
-# These numbers were tuned for speed, and do not affect the validity of any proof. αₙ is the amplitude of
+# These numbers were tuned for speed, and do not affect the validity of any proof. Here αₙ is the amplitude of
 # harmonic n.
 _FIRST_BLOCKS = 2.0  # The first tiling has _FIRST_BLOCKS × √(Σ nαₙ) blocks along a whole period.
 # A layer is crowded if more than _CROWDED_BASE + _CROWDED_PER_BLOCK × blocks of its cubes survive the sieve.
@@ -49,8 +50,8 @@ _CROWDED_PER_BLOCK = 3
 # A tiling is at most this many times as fine as the first. A limit is needed because a continuous curve of
 # roots leaves some layers crowded however fine the tiling is.
 _MAX_REFINEMENT = 8
-# The work budget is counted in calls of `expand`. A loop that exceeds it is nearly degenerate, and `search`
-# in search/subdivision.py handles such loops faster.
+# The work budget is counted in calls of `expand`, as in search/subdivision.py, but is far smaller here. A
+# loop that exceeds it is nearly degenerate, and that file's `search` handles such loops faster.
 _MIN_BUDGET = 5000
 _BUDGET_PER_CUBE = 10
 
@@ -60,16 +61,19 @@ class LayerWorkspace(NamedTuple):
 
     work: Workspace
     tables: Tables
-    survivors: np.ndarray  # the cubes that the sieve has not proved empty
-    max_blocks: int
+    survivors: np.ndarray  # the indices along x and y of each cube that the sieve has not proved empty
+    max_blocks: int  # the most blocks along x that the arrays have room for
 
 
 @allocating
 def new_layer_workspace(terms: int) -> LayerWorkspace:
     """Return a workspace for loops whose series have this many terms."""
-    blocks = min(8 + 4 * terms, 32 + terms // 3)
-    survivors = np.empty((_CROWDED_BASE + (_CROWDED_PER_BLOCK + 2 * WIDTH * WIDTH) * blocks, 2), np.int64)
-    return LayerWorkspace(new_workspace(), new_tables(blocks), survivors, blocks)
+    max_blocks = min(8 + 4 * terms, 32 + terms // 3)  # Longer series may need finer tilings.
+    # There must be room for a layer that is almost crowded, and for one more call of `sift`. For each block
+    # along x, that call tests WIDTH × WIDTH cubes, or twice as many for an odd loop.
+    max_survivors = _CROWDED_BASE + (_CROWDED_PER_BLOCK + 2 * WIDTH * WIDTH) * max_blocks
+    survivors = np.empty((max_survivors, 2), np.int64)
+    return LayerWorkspace(new_workspace(), new_tables(max_blocks), survivors, max_blocks)
 
 
 @inline
@@ -82,11 +86,12 @@ def search_layers(
     at the first cube that it cannot resolve, and reports everything from that layer down as in doubt.
     """
     series = equation.series
+    # An odd loop, whose `series.step` is 2, is tiled over only half of a period.
     blocks = math.ceil(_FIRST_BLOCKS * math.sqrt(series.moments[1]) / series.step)
     blocks = max(1, min(blocks, layer_work.max_blocks))
     max_blocks = min(_MAX_REFINEMENT * blocks, layer_work.max_blocks)
     progress = initial_state(domain, _MIN_BUDGET, _BUDGET_PER_CUBE)
-    top = domain.h_high
+    top = domain.h_high  # Everything above this h has been searched.
     while top >= progress.h_low:
         tiling = tile(series, blocks, progress.h_low, top)
         blocks *= 2
@@ -123,12 +128,20 @@ def _descend(
             count += sift(equation.series, tiling, tables.patches, slack, block, survivors[count:])
             is_crowded = count > _CROWDED_BASE + _CROWDED_PER_BLOCK * tiling.blocks
             if is_crowded and may_refine:
-                return progress, h + side / 2
+                top_of_layer = h + side / 2
+                return progress, top_of_layer
+            # Subdivide the survivors at the end of the layer, or sooner if their array might overflow.
             if is_crowded or block == tiling.blocks - 1:
                 for index in range(count):
-                    cube = survivors[index, 0] * side, survivors[index, 1] * side, h, side / 2
-                    progress = search_cube(equation, domain, h_cutoffs, ALL_TIMES, work, cube, 0, progress)
-                    if progress.outcome.doubt_h > -math.inf:
+                    x = survivors[index, 0] * side
+                    y = survivors[index, 1] * side
+                    cube = x, y, h, side / 2
+                    distant_count = 0  # The cube is compared with every known root.
+                    progress = search_cube(
+                        equation, domain, h_cutoffs, ALL_TIMES, work, cube, distant_count, progress
+                    )
+                    has_doubt = progress.outcome.doubt_h > -math.inf
+                    if has_doubt:
                         return _give_up_below(h + side, progress), -math.inf
                     if is_over(progress):
                         return progress, -math.inf
@@ -139,5 +152,7 @@ def _descend(
 @inline
 def _give_up_below(h: float, progress: SearchState) -> SearchState:
     """End the search, and mark everything below this h as in doubt."""
-    outcome = Outcome(progress.outcome.root_count, h, 0.0)
-    return SearchState(outcome, math.inf, progress.deadline, progress.doubts, progress.budget)
+    doubt_t = 0.0  # A root may have been missed at any time.
+    outcome = Outcome(progress.outcome.root_count, h, doubt_t)
+    h_low = math.inf  # This marks the search as over.
+    return SearchState(outcome, h_low, progress.deadline, progress.doubts, progress.budget)

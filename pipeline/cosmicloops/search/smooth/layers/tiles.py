@@ -4,8 +4,9 @@ The equation is F = A(x, h) + B(y, h) = 0, where A is the mean of a′ over x ±
 *layer* is all the squares with the same h, and a *patch* is the expansion of A or B over one square (see
 smooth/trimmed_equation.py).
 
-At the centres of the squares, the ends x + h and x − h of the chords fall on two regular grids. So a, a′ and
-a″ are tabulated once on those grids, and no layer needs any further sums over harmonics.
+A is the chord a(x + h) − a(x − h), divided by 2h. We call the end x + h the one *ahead*, and x − h the one
+*behind*. At the centres of the squares, these ends fall on two regular grids. So a, a′ and a″ are tabulated
+once on those grids, and no layer needs any further sums over harmonics.
 """
 
 import math
@@ -41,14 +42,17 @@ from cosmicloops.search.smooth.trimmed_equation import (
 from cosmicloops.search.subdivision import OVERLAP
 
 # A *block* is WIDTH neighbouring patches, one in each SIMD lane. These constants are the offsets of a block's
-# rows. VALUE, D_X and D_H are vectors, and take three rows each. SPREAD is the result of `_spread_of`.
+# rows, and the first four are the fields of `Patch`. VALUE, D_X and D_H are vectors, and take three rows
+# each. SPREAD bounds how far a patch varies over its square (see `_spread_of`). It is unrelated to the
+# function `spread`, which copies a number into every lane.
 VALUE = 0
 D_X = 3
 D_H = 6
 QUADRATIC = 9
 SPREAD = 10
 BLOCK_ROWS = 11
-_COMPONENTS = 9  # a, a′ and a″ have three components each.
+_COMPONENTS = 9  # The vectors a, a′ and a″ have three components each.
+_GRIDS = 4  # Each of the two halves has a grid for the ends behind, and then a grid for the ends ahead.
 
 
 class Tiling(NamedTuple):
@@ -73,14 +77,17 @@ class Tables(NamedTuple):
 
 @allocating
 def new_tables(blocks: int) -> Tables:
-    return Tables(new_rows(4 * _COMPONENTS * 2 * blocks), new_rows(2 * BLOCK_ROWS * blocks))
+    ends = new_rows(_GRIDS * _COMPONENTS * 2 * blocks)  # Each grid covers twice the range of x.
+    patches = new_rows(2 * BLOCK_ROWS * blocks)  # There are `blocks` blocks for each of the two halves.
+    return Tables(ends, patches)
 
 
 @inline
 def tile(series: Series, blocks: int, h_low: float, h_high: float) -> Tiling:
     """Return a tiling with this many blocks along x, and enough layers to reach from `h_low` to `h_high`."""
     side = math.tau / series.step / (WIDTH * blocks)
-    layers = math.ceil((h_high - h_low - OVERLAP / 2) / side)  # Rounding must not add a layer.
+    # Without the small deduction, rounding could add a layer. The squares are widened by more than that.
+    layers = math.ceil((h_high - h_low - OVERLAP / 2) / side)
     return Tiling(blocks, max(1, layers), side, h_low)
 
 
@@ -92,6 +99,7 @@ def height(tiling: Tiling, layer: int) -> float:
 
 @inline
 def square_radius(tiling: Tiling) -> float:
+    """Return the half-width of a square, widened to cover the rounding of its centre."""
     return tiling.side / 2 + OVERLAP
 
 
@@ -114,12 +122,12 @@ def _curve(series: Series, half: int, angle: Lanes) -> tuple[Vectors, Vectors, V
     cos_u, sin_u, cos_step, sin_step = start_recurrence(angle, series.step)
     position = slope = bend = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
-        cos, sin = vectors_of_half(series, half, term)
+        cos_vector, sin_vector = vectors_of_half(series, half, term)
         n = 1.0 + series.step * term
-        quadrature = sin * cos_u - cos * sin_u
+        quadrature = sin_vector * cos_u - cos_vector * sin_u  # this term of a′, a quarter of a cycle later
         position = position - quadrature * (1 / n)
         bend = bend + quadrature * n
-        slope = slope + cos * cos_u + sin * sin_u
+        slope = slope + cos_vector * cos_u + sin_vector * sin_u
         cos_u, sin_u = add_angles(cos_u, sin_u, cos_step, sin_step)
     return position, slope, bend
 
@@ -133,17 +141,17 @@ def tabulate(series: Series, tiling: Tiling, tables: Tables) -> None:
     range before it.
     """
     blocks = tiling.blocks
-    stride = 2 * tiling.blocks
+    stride = 2 * tiling.blocks  # the number of rows that one component takes on one grid
     # By periodicity, the extra range is a copy of the tiling's own range. For an odd loop the two are π
-    # apart, so the copy has the opposite sign.
+    # apart, so the copy has the opposite sign. Every value is also halved.
     copy_factor = -0.5 if series.step == 2 else 0.5
-    for grid in range(4):
+    for grid in range(_GRIDS):
         half, is_ahead = divmod(grid, 2)
         offset = height(tiling, 0) if is_ahead else -height(tiling, 0)
         for block in range(blocks):
             angles = (lane_numbers() + WIDTH * block) * tiling.side + offset
             curve = _curve(series, half, angles)
-            for order in range(3):
+            for order in range(3):  # a, a′ and a″
                 row = (_COMPONENTS * grid + 3 * order) * stride + block
                 first_factor = 0.5 if is_ahead else copy_factor
                 _store_vectors(tables.ends, row, stride, curve[order] * first_factor)
@@ -160,21 +168,22 @@ def _load_ends(ends: np.ndarray, start: int, stride: int) -> Vectors:
 @inline
 def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int) -> HalfChord:
     """Return the half chords of one block of a layer, from the tabulated values at their ends."""
-    stride = 2 * WIDTH * tiling.blocks
-    first = 2 * half * _COMPONENTS * stride + WIDTH * block
-    behind = first + stride // 2 - layer
-    ahead = first + _COMPONENTS * stride + layer
+    # These indices count single numbers in the flattened `ends`, and not rows.
+    stride = 2 * WIDTH * tiling.blocks  # the length of one component on one grid
+    first = 2 * half * _COMPONENTS * stride + WIDTH * block  # the block's place in this half's first grid
+    behind = first + stride // 2 - layer  # On this grid, the extra range comes first (see `tabulate`).
+    ahead = first + _COMPONENTS * stride + layer  # This is on the half's second grid.
+    # Components 0–2 are the position a, 3–5 are the slope a′, and 6–8 are the bend a″.
     slope_behind = _load_ends(ends, behind + 3 * stride, stride)
     slope_ahead = _load_ends(ends, ahead + 3 * stride, stride)
     bend_behind = _load_ends(ends, behind + 6 * stride, stride)
     bend_ahead = _load_ends(ends, ahead + 6 * stride, stride)
-    return HalfChord(
-        _load_ends(ends, ahead, stride) - _load_ends(ends, behind, stride),
-        slope_ahead - slope_behind,
-        slope_ahead + slope_behind,
-        bend_ahead - bend_behind,
-        bend_ahead + bend_behind,
-    )
+    value = _load_ends(ends, ahead, stride) - _load_ends(ends, behind, stride)
+    d_x = slope_ahead - slope_behind
+    d_h = slope_ahead + slope_behind
+    d_xx = bend_ahead - bend_behind
+    d_xh = bend_ahead + bend_behind
+    return HalfChord(value, d_x, d_h, d_xx, d_xh)
 
 
 @inline
@@ -194,14 +203,17 @@ def expand_layer(equation: TrimmedEquation, tiling: Tiling, layer: int, tables: 
             chords = _chords(tiling, tables.ends, half, block, layer)
             patch = patch_of(chords, spread(1 / h), radius)
             row = (half * tiling.blocks + block) * BLOCK_ROWS
-            _store_vectors(rows, row + VALUE, 1, patch.value)
-            _store_vectors(rows, row + D_X, 1, patch.d_x)
-            _store_vectors(rows, row + D_H, 1, patch.d_h)
+            stride = 1  # A vector's components are in neighbouring rows.
+            _store_vectors(rows, row + VALUE, stride, patch.value)
+            _store_vectors(rows, row + D_X, stride, patch.d_x)
+            _store_vectors(rows, row + D_H, stride, patch.d_h)
             store(rows, row + QUADRATIC, patch.quadratic)
             store(rows, row + SPREAD, _spread_of(patch, radius))
+    # This allowance is derived under "Rounding errors" in docs/explanation/proofs.md.
     rounding = 4 * ((3 + 4 * radius) * rounding_scale(series, 0) + 2 * radius**2 * rounding_scale(series, 1))
     cubic = lane(cubic_remainder(series, spread(h), radius), 0)
-    return float(cubic + equation.tail[0] + rounding / h)
+    omitted_amplitudes = equation.tail[0]
+    return float(cubic + omitted_amplitudes + rounding / h)
 
 
 @inline
