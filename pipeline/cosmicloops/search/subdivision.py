@@ -1,12 +1,12 @@
 """The subdivision search, which finds the crossings and cusps of smooth loops and the crossings of daughters.
 
-The unknowns are (x, y, h). At a crossing, x and y are the midpoints in u and in v of the two points that
-cross, and h is half their separation. The crossing happens at the time t = (y − x)/2.
+The unknowns are (x, y, h). Two points of the string that cross lie at x ± h along the half a, and at y ± h
+along the half b, so h is half their separation. The crossing happens at the time t = (y − x)/2.
 
 The search splits cubes in (x, y, h) until each cube either is proved empty, or lies in a box that is proved
-to hold only one root, which is already known. A cube is split into eight, and the eight parts are tested
-together in the eight SIMD lanes (see compiled/lanes.py). Any region that is still unresolved when the cubes
-become too small, or when the work budget runs out, is reported as *doubt*: a root may have been missed there.
+to hold one known root and no other. A cube is split into eight, and the eight parts are tested together in
+the eight SIMD lanes (see compiled/lanes.py). Any region that is still unresolved when the cubes become too
+small, or when the work budget runs out, is reported as *doubt*: a root may have been missed there.
 """
 
 import math
@@ -29,8 +29,9 @@ from cosmicloops.search.box_proofs import (
 )
 
 # The columns of a table of roots. The root's position, its ERROR and its REACH take three columns each, for
-# x, y and h. The reach is the half-width of a box about the root that is proved to hold no other root. The
-# last two columns are the root's time and the error of that time.
+# x, y and h. So the error of h, for example, is in the column ERROR + H. The reach is the half-width of a box
+# about the root that is proved to hold no other root. The last two columns are the root's time and the error
+# of that time.
 X = 0
 Y = 1
 H = 2
@@ -55,15 +56,18 @@ _MIN_HALF_WIDTH = 1e-10
 # curve of roots cannot use up the budget.
 _DOUBTS_PER_DOUBLING = 16
 OVERLAP = 1e-13  # This is added to each half-width, to cover the rounding of the centres.
+# In cubes of about this half-width or less, Newton's method is tried on looser conditions than in large ones.
+_SMALL_RADIUS = 1e-4
 _MAX_ROOTS = 32768
-_MAX_STACK = WIDTH * 48  # Each level of splitting leaves at most WIDTH cubes waiting.
+# The stack has room for 48 levels of splitting, each of which leaves at most WIDTH cubes waiting.
+_MAX_STACK = WIDTH * 48
 
 
 class Domain(NamedTuple):
     """The region of (x, y, h) to search.
 
-    x and y are periodic, with the period `length`. If the domain is `symmetric`, shifting both x and y by
-    half the length turns each root into another root, so only half the range of x is searched.
+    Both x and y are periodic, with the period `length`. If the domain is `symmetric`, shifting both of them
+    by half the length turns each root into another root, so only half the range of x is searched.
     """
 
     length: float
@@ -76,15 +80,17 @@ class Domain(NamedTuple):
 class Timing(NamedTuple):
     """The times at which roots are wanted.
 
-    Times run over one period, starting at −`lead`. Once a root is proved to have h ≥ `Domain.h_low`, any root
-    that comes more than `window` later may be skipped.
+    Times run over one period of the loop, which is half its length, starting at −`lead`.
+
+    Once a root is proved to have h ≥ `Domain.h_low`, any root that comes more than `window` later may be
+    skipped.
     """
 
     lead: float
     window: float
 
 
-ALL_TIMES = Timing(0.0, math.inf)
+ALL_TIMES = Timing(lead=0.0, window=math.inf)
 
 
 class Workspace(NamedTuple):
@@ -125,7 +131,10 @@ class SearchState(NamedTuple):
 
 @allocating
 def new_workspace() -> Workspace:
-    return Workspace(np.empty((_MAX_STACK, _HALF_WIDTH + 1)), np.empty((_MAX_ROOTS, T_ERROR + 1)))
+    # _HALF_WIDTH and T_ERROR are the last columns of their arrays.
+    stack = np.empty((_MAX_STACK, _HALF_WIDTH + 1))
+    roots = np.empty((_MAX_ROOTS, T_ERROR + 1))
+    return Workspace(stack, roots)
 
 
 @inline
@@ -134,8 +143,8 @@ def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float
 
     A time that equals a multiple of the period to within its error is returned as 0, with the error doubled.
     """
-    t = (root[Y] - root[X]) % length / 2
-    error = (root[ERROR + X] + root[ERROR + Y]) / 2 + 1e-14
+    t = ((root[Y] - root[X]) % length) / 2  # This lies in the first period, from 0 to length/2.
+    error = (root[ERROR + X] + root[ERROR + Y]) / 2 + 1e-14  # The last term allows for rounding.
     if not error < t < length / 2 - error:
         return 0.0, 2 * error
     if t < length / 2 - lead:
@@ -145,7 +154,10 @@ def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float
 
 @inline
 def _starting_cubes(domain: Domain) -> tuple[float, int, int, int]:
-    """Return the side length of the starting cubes, and their numbers along y − x, along h and along x."""
+    """Return the side length of the starting cubes, and their numbers of diagonals, layers and columns.
+
+    The cubes of a *diagonal* share their y − x, those of a *layer* their h, and those of a *column* their x.
+    """
     per_half_length = max(1, domain.cubes_per_half_length)
     side = domain.length / (2 * per_half_length)
     layers = max(1, math.ceil((domain.h_high - domain.h_low) / side))
@@ -159,8 +171,10 @@ def initial_state(domain: Domain, min_budget: int, budget_per_cube: int) -> Sear
     """Return the state of a search that has not yet looked at any cube."""
     _, diagonals, layers, columns = _starting_cubes(domain)
     budget = max(min_budget, budget_per_cube * diagonals * layers * columns)
-    nothing_found = Outcome(0, -math.inf, math.inf)
-    return SearchState(nothing_found, domain.h_low, math.inf, 0, budget)
+    nothing_found = Outcome(0, -math.inf, math.inf)  # no roots, and no doubt
+    deadline = math.inf
+    doubts = 0
+    return SearchState(nothing_found, domain.h_low, deadline, doubts, budget)
 
 
 @inline
@@ -224,7 +238,7 @@ def search_cube(
         waiting -= 1
         half_width = stack[waiting, _HALF_WIDTH] / 2
         centres = _read(stack[waiting], _POINT) + corners() * half_width
-        radius = half_width + OVERLAP
+        radius = half_width + OVERLAP  # The proofs cover this slightly larger half-width.
         alive = _in_range(centres, radius, h_low, domain.h_high)
         if deadline < math.inf:
             alive &= _earliest_time(centres, radius, domain.length, timing.lead) <= deadline
@@ -249,11 +263,14 @@ def search_cube(
         )
         alive &= ~covered
         promising = alive & ~leads_to_known & _newton_is_promising(f, step, radius)
-        if len(h_cutoffs) and radius > 1e-4:  # A root below every undecided cutoff would decide nothing.
+        # A root below every undecided cutoff would decide nothing, so it is not sought from a large cube. A
+        # small cube may be so near such a root that only the root's reach can clear it.
+        if len(h_cutoffs) and radius > _SMALL_RADIUS:
             promising &= xyz(centres + step)[H] > h_low
         if bits(promising):
             budget -= _NEWTON_COST
-            best = lowest_lane(where(promising, largest_component(step), math.inf))
+            step_sizes = where(promising, largest_component(step), math.inf)
+            best = lowest_lane(step_sizes)
             proved, root = refine_and_enclose(equation, one_lane(centres + step, best))
             if proved and _add_root(roots, root_count, domain, timing.lead, root):
                 new_root = roots[root_count]
@@ -261,7 +278,7 @@ def search_cube(
                 # This is a lower bound on the root's h, measured the shorter way round the loop.
                 least_h = min(new_root[H], domain.length / 2 - new_root[H]) - new_root[ERROR + H]
                 h_low = max(h_low, _next_cutoff(h_cutoffs, least_h))
-                if h_low == math.inf:
+                if h_low == math.inf:  # The root has decided every cutoff.
                     break
                 if least_h >= h_low:
                     deadline = min(deadline, new_root[T] + new_root[T_ERROR] + timing.window)
@@ -271,7 +288,7 @@ def search_cube(
             is_alive = (bits(alive) >> index) & 1
             if not is_alive:
                 continue
-            doublings = min(doubts // _DOUBTS_PER_DOUBLING, 62)
+            doublings = min(doubts // _DOUBTS_PER_DOUBLING, 62)  # A longer shift would overflow an int64.
             if half_width > _MIN_HALF_WIDTH * (1 << doublings):
                 _write(stack[waiting], _POINT, centres, index)
                 stack[waiting, _HALF_WIDTH] = half_width
@@ -325,6 +342,7 @@ def _earliest_time(centres: Vectors, radius: float, length: float, lead: float) 
     """Return a lower bound on the time t = (y − x)/2 in each cube, with times running from −`lead`."""
     x, y, _ = xyz(centres)
     t = modulo(y - x + 2 * lead, length) / 2
+    # A cube that reaches the end of the period wraps round, and so includes the earliest time of all.
     return where(t + radius < length / 2, t - radius, 0.0) - lead
 
 
@@ -337,9 +355,10 @@ def _newton_is_promising(f: Expansion, step: Vectors, radius: float) -> Mask:
     condition is waived for small cubes. A wrong guess costs time, but never invalidates a proof.
     """
     lands_near = largest_component(step) < max(1.2 * radius, 1e-5)
-    if radius < 1e-4 or not bits(lands_near):
+    if radius < _SMALL_RADIUS or not bits(lands_near):
         return lands_near
-    return lands_near & (largest_component(sensitivity(f)) * f.remainder < 4 * radius)
+    possible_shift = largest_component(sensitivity(f)) * f.remainder  # how far the remainder may move a root
+    return lands_near & (possible_shift < 4 * radius)
 
 
 @inline
@@ -347,6 +366,7 @@ def _from_nearest_image(points: Vectors, root: np.ndarray, domain: Domain) -> Ve
     """Return the offset of each point from the nearest periodic image of a root."""
     dx, dy, dh = xyz(points - _read(root, _POINT))
     period = domain.length / 2 if domain.symmetric else domain.length
+    # Shift x and y together by the whole number of periods that is nearest to dx. Then wrap y by itself.
     shift = period * floor(dx * (1 / period) + 0.5)
     dy = dy - shift
     dx = dx - shift
@@ -362,15 +382,16 @@ def _within(offsets: Vectors, limits: Vectors) -> Mask:
 
 
 @kernel
-def _move_distant_roots_first(roots: np.ndarray, diagonal: float, side: float, length: float) -> int:
-    """Move to the front the roots whose reach cannot overlap a starting cube on this diagonal.
+def _move_distant_roots_first(roots: np.ndarray, y_minus_x: float, side: float, length: float) -> int:
+    """Move to the front the roots whose reach cannot overlap any starting cube on one diagonal.
 
-    `diagonal` is the value of y − x at the centres of those cubes. Return the number of roots moved.
+    `y_minus_x` is the value of y − x at the centres of those cubes. Return the number of roots moved.
     """
     moved = 0
     for index in range(len(roots)):
-        offset = (roots[index, Y] - roots[index, X] - diagonal) % length
+        offset = (roots[index, Y] - roots[index, X] - y_minus_x) % length
         distance = min(offset, length - offset)
+        # Within a cube, y − x is at most one side from its central value. The extra half side is a margin.
         if distance > 1.5 * side + roots[index, REACH + X] + roots[index, REACH + Y]:
             for column in range(roots.shape[1]):
                 roots[moved, column], roots[index, column] = roots[index, column], roots[moved, column]
@@ -405,8 +426,10 @@ def _add_root(roots: np.ndarray, count: int, domain: Domain, lead: float, root: 
     """
     for index in range(count):
         offset = _from_nearest_image(root.point, roots[index], domain)
-        if bits(_within(offset, root.error + _read(roots[index], ERROR) + 1e-14)):
+        combined_error = root.error + _read(roots[index], ERROR) + 1e-14  # The last term allows for rounding.
+        if bits(_within(offset, combined_error)):
             return False
+    # Every lane holds the same root, so lane 0 is written.
     _write(roots[count], _POINT, root.point, 0)
     _write(roots[count], ERROR, root.error, 0)
     _write(roots[count], REACH, root.reach, 0)

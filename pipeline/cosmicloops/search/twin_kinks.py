@@ -1,10 +1,10 @@
 """Find twin kinks, at which two strings can touch but cannot pass through one another.
 
 A split or a join makes two kinks in each half (a and b). These two kinks are *twins*: if one turns the
-tangent from p to q, the other turns it from q to p. When two points of string touch, and their positions
-along one half are each within a tiny *margin* of a pair of twins, the contact is a *graze*. Grazes do not
-count as crossings, for the reasons in docs/explanation/rejoining.md. A split gives each daughter one of the
-twins, so only a join can put both in the same loop.
+tangent from p to q, the other turns it from q to p. Suppose that two points of string touch. The contact is a
+*graze* if, along one of the halves, one point is within a tiny *margin* of a kink, and the other is as near
+to that kink's twin. Grazes do not count as crossings, for the reasons in docs/explanation/rejoining.md. A
+split gives each daughter one of the twins, so only a join can put both in the same loop.
 """
 
 import math
@@ -22,10 +22,17 @@ from cosmicloops.loops.piece import Piece, PolygonPiece
 _MARGINS = (1e-9, 1e-8, 1e-7, 1e-6)
 _EQUALITY_TOLERANCE = 1e-9  # Two tangents or positions that differ by less than this are treated as equal.
 
-_NO_BEND = -2  # This marks a knot (the start of a segment) at which the tangent does not change.
+# A *knot* is the start of a polygon's segment, and a *bend* is a knot at which the tangent changes. Bends are
+# kept in linked lists (see `_bin_bends`), in which these two values can take the place of a bend's index.
+_END_OF_LIST = -1
+_NO_BEND = -2  # This marks a knot that is not a bend.
+
+# A smooth daughter has a table of arcs, whose columns are an arc's start in the first loop and its length.
+_START = 0
+_LENGTH = 1
 
 NO_PAIRS = np.empty((0, 2))
-TwinPairs = tuple[np.ndarray, np.ndarray]
+TwinPairs = tuple[np.ndarray, np.ndarray]  # the pairs in a and the pairs in b, as `twins_of` returns them
 
 
 class Twins(NamedTuple):
@@ -37,10 +44,12 @@ class Twins(NamedTuple):
 
 def graze_margins(noise: float) -> list[float]:
     """List the margins to try in turn, for a loop whose positions in σ have an uncertainty of `noise`."""
-    return [margin for margin in _MARGINS[:-1] if margin >= noise] + [_MARGINS[-1]]
+    *narrower, widest = _MARGINS
+    return [margin for margin in narrower if margin >= noise] + [widest]
 
 
-@lru_cache(maxsize=2)  # A cascade repeats the call, to check whether the loop has too many twins.
+# The result is cached because a cascade asks for it again, to check whether the loop has too many twins.
+@lru_cache(maxsize=2)
 def twins_of(piece: Piece) -> TwinPairs:
     """Return the pairs of twins in a and in b, as two arrays of shape (pairs, 2).
 
@@ -86,15 +95,16 @@ def tangents_agree(one: np.ndarray, other: np.ndarray) -> bool:
 def _straight_twins(tangents: np.ndarray, knots: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """Return the pairs of twins in one half of a polygon.
 
-    `knots` holds the coordinate at which each segment starts, and a *bend* is a knot at which the tangent
-    changes. `cuts` marks the knots that a split or a join has made. Every pair includes at least one cut, but
-    the other twin may be an original corner, because the same tangent can occur in several segments.
+    `knots` holds the coordinate at which each segment starts, and `cuts` marks the knots that a split or a
+    join has made. Every pair includes at least one cut, but the other twin may be an original corner, because
+    the same tangent can occur in several segments.
     """
-    bin_heads = np.full(2 * len(tangents), -1)
+    bin_heads = np.full(2 * len(tangents), _END_OF_LIST)
     next_in_bin = np.empty(len(tangents), np.int64)
     # If a half has only two bends, they are twins, but they are ignored because the string between them is
     # straight.
-    if _bin_bends(tangents, bin_heads, next_in_bin) <= 2:
+    bend_count = _bin_bends(tangents, bin_heads, next_in_bin)
+    if bend_count <= 2:
         return np.empty((0, 2))
     # The first pass only counts the pairs, and the second lists them.
     count = _pair_up(tangents, knots, cuts, bin_heads, next_in_bin, np.empty((0, 2)))
@@ -104,14 +114,16 @@ def _straight_twins(tangents: np.ndarray, knots: np.ndarray, cuts: np.ndarray) -
 
 
 @inline
-def _bin(tangents: np.ndarray, k: int, shift: float, count: int) -> int:
-    """Return the bin, out of `count`, into which tangent k is hashed.
+def _bin(tangents: np.ndarray, k: int, shift: float, bin_count: int) -> int:
+    """Return the index of the bin into which tangent k is hashed.
 
     Tangents are binned by their component along a fixed direction, plus `shift`. The direction is arbitrary,
     so that no symmetry of a loop is likely to put many different tangents in one bin.
     """
     along = 0.31 * tangents[k, 0] + 0.23 * tangents[k, 1] + 0.27 * tangents[k, 2] + shift
-    return min(max(int((along + 0.5) * count), 0), count - 1)
+    # The direction has a length just under ½, so `along` + ½ lies between 0 and 1.
+    index = int((along + 0.5) * bin_count)
+    return min(max(index, 0), bin_count - 1)
 
 
 @kernel
@@ -119,7 +131,7 @@ def _bin_bends(tangents: np.ndarray, bin_heads: np.ndarray, next_in_bin: np.ndar
     """Sort the bends into bins by their outgoing tangents, and return the number of bends.
 
     Each bin is a linked list: bin_heads[bin] is the first bend in the bin, next_in_bin[k] is the bend that
-    follows bend k, and −1 ends the list.
+    follows bend k, and `_END_OF_LIST` ends the list.
     """
     count = 0
     for k in range(len(tangents) - 1, -1, -1):
@@ -135,14 +147,14 @@ def _bin_bends(tangents: np.ndarray, bin_heads: np.ndarray, next_in_bin: np.ndar
 @inline
 def _undoes(tangents: np.ndarray, one: int, other: int) -> bool:
     """Return whether the bend at knot `other` reverses the turn of the bend at knot `one`."""
-    return tangents_agree(tangents[one - 1], tangents[other]) and tangents_agree(
-        tangents[one], tangents[other - 1]
-    )
+    into_one = tangents[one - 1]
+    into_other = tangents[other - 1]
+    return tangents_agree(into_one, tangents[other]) and tangents_agree(tangents[one], into_other)
 
 
 @inline
 def _insert(pairs: np.ndarray, count: int, one: float, other: float) -> None:
-    """Insert a pair into the first `count` rows, keeping them sorted. It nearly always belongs at the end."""
+    """Add a pair to the `count` sorted rows of `pairs`, in order. The pair nearly always belongs last."""
     while count and (pairs[count - 1, 0], pairs[count - 1, 1]) > (one, other):
         pairs[count, 0] = pairs[count - 1, 0]
         pairs[count, 1] = pairs[count - 1, 1]
@@ -165,7 +177,8 @@ def _pair_up(
     for one in range(len(tangents)):
         if next_in_bin[one] == _NO_BEND:
             continue
-        # A twin's outgoing tangent equals this bend's incoming tangent, so only those bins need searching.
+        # A twin's outgoing tangent equals this bend's incoming tangent, to within the tolerance. So only the
+        # bins within that tolerance of the incoming tangent are searched.
         lowest = _bin(tangents, one - 1, -_EQUALITY_TOLERANCE, len(bin_heads))
         highest = _bin(tangents, one - 1, _EQUALITY_TOLERANCE, len(bin_heads))
         for bin_index in range(lowest, highest + 1):
@@ -186,12 +199,13 @@ def _curved_twins(arcs: np.ndarray) -> np.ndarray:
     The half is a sequence of arcs cut from the first loop, which is the ancestor of the whole cascade. Each
     row of `arcs` is (start in the first loop, length).
     """
-    knots = np.cumsum(arcs[:, 1]) - arcs[:, 1]
+    knots = np.cumsum(arcs[:, _LENGTH]) - arcs[:, _LENGTH]  # where each arc begins in the daughter
     places = []
     for one in range(len(arcs)):
         for other in range(len(arcs)):
             if one == other:
                 continue
+            # Two kinks are twins if, in the first loop, the arc before each leads to the arc after the other.
             if _leads_to(arcs[one - 1], arcs[other]) and _leads_to(arcs[other - 1], arcs[one]):
                 places.append(knots[one])
                 places.append(knots[other])
@@ -201,6 +215,6 @@ def _curved_twins(arcs: np.ndarray) -> np.ndarray:
 @inline
 def _leads_to(arc: np.ndarray, following: np.ndarray) -> bool:
     """Return whether, in the first loop, the arc `following` begins where `arc` ends."""
-    gap = arc[0] + arc[1] - following[0]
+    gap = arc[_START] + arc[_LENGTH] - following[_START]
     wrapped_gap = (gap + math.pi) % math.tau - math.pi
     return bool(abs(wrapped_gap) < _EQUALITY_TOLERANCE)
