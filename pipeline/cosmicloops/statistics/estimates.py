@@ -46,6 +46,7 @@ class Moments:
         )
 
     def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        """Stack the three fields along a new last axis, which is the form that `mean_with_error` takes."""
         return np.stack([self.count, self.total, self.squared_deviations], axis=-1)
 
 
@@ -77,7 +78,9 @@ def ratio_sums(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     The last axis of `y` and of `x` runs over the samples. Only the samples with x > 0 are counted.
     """
     y, x = np.broadcast_arrays(y * (x > 0), x.astype(float))
-    return np.stack([each.sum(axis=-1) for each in (x > 0, y, x, y * y, x * y, x * x)], axis=-1)
+    is_counted = x > 0
+    summands = (is_counted, y, x, y * y, x * y, x * x)
+    return np.stack([summand.sum(axis=-1) for summand in summands], axis=-1)
 
 
 def ratio_with_error(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,10 +88,12 @@ def ratio_with_error(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The last axis of `sums` holds n, Σy, Σx, Σy², Σxy and Σx², as `ratio_sums` returns them.
     """
-    count, y, x, yy, xy, xx = np.moveaxis(sums, -1, 0)
-    mean = ratio(y, x)
-    squared_residuals = np.maximum(0, yy - 2 * mean * xy + mean**2 * xx)
-    error = ratio(np.sqrt(ratio(squared_residuals * count, count - 1)), x)
+    count, sum_y, sum_x, sum_yy, sum_xy, sum_xx = np.moveaxis(sums, -1, 0)
+    mean = ratio(sum_y, sum_x)
+    # This is Σ(y − mean·x)², which rounding could make slightly negative.
+    squared_residuals = np.maximum(0, sum_yy - 2 * mean * sum_xy + mean**2 * sum_xx)
+    variance_of_summed_residuals = ratio(squared_residuals * count, count - 1)
+    error = ratio(np.sqrt(variance_of_summed_residuals), sum_x)
     return mean, error
 
 
@@ -98,10 +103,11 @@ def binomial_bounds(successes: np.ndarray, trials: np.ndarray) -> tuple[np.ndarr
     The interval contains the true value with a probability of at least `CONFIDENCE`, even when there are no
     successes or no failures.
     """
-    # scipy is imported here because it is slow to import, and the `status` command does not need it.
+    # The import is made here because scipy is slow to load, and the `status` command does not need it.
     from scipy.special import betaincinv
 
     tail = (1 - CONFIDENCE) / 2
+    # The bounds are quantiles of beta distributions, which `betaincinv` gives.
     low = np.where(successes == 0, 0.0, betaincinv(successes, trials - successes + 1, tail))
     high = np.where(successes == trials, 1.0, betaincinv(successes + 1, trials - successes, 1 - tail))
     return np.where(trials > 0, low, np.nan), np.where(trials > 0, high, np.nan)

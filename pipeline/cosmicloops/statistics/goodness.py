@@ -2,7 +2,10 @@
 
 A count is *well filled* if its variance under the fitted curve is large enough for Pearson's χ² test, and is
 *sparse* otherwise. Neighbouring sparse counts are pooled into groups. If any count is sparse, the p-value
-comes from simulations instead of the χ² distribution. docs/explanation/statistics.md explains the test.
+comes from simulations instead of the χ² distribution. The test is explained in
+docs/explanation/statistics.md.
+
+Below, scipy's `chdtrc(dof, x)` is the chance that a χ² variable with `dof` degrees of freedom exceeds x.
 """
 
 from collections.abc import Iterator
@@ -18,7 +21,7 @@ _WELL_FILLED_VARIANCE = 5
 # hide a discrepancy in a much smaller one.
 _MAX_VARIANCE_RATIO = 5
 # A group with a smaller variance than this is not counted as a degree of freedom, because on average it adds
-# less than half of one to the statistic.
+# less than 0.5 to the statistic, whereas a well-filled group adds 1.
 _MIN_COUNTED_VARIANCE = 0.1
 
 _SIMULATIONS_PER_ROUND = 250
@@ -30,6 +33,11 @@ _MIN_WORSE_FITS = 10
 # A simulation caps the number of trials at this value, and raises p to keep the same mean. With so many
 # trials a count has a Poisson distribution, which depends only on the mean.
 _MAX_TRIALS = 1e15
+
+# These three numbers control the Fisher scoring in `_refit`. Its steps are measured in standard errors.
+_MAX_REFIT_STEPS = 30
+_LONGEST_STEP = 3  # A longer step could overshoot.
+_CONVERGED_STEP = 0.03
 
 
 class Goodness(NamedTuple):
@@ -61,18 +69,18 @@ def binomial_goodness(
     `gradient` holds the derivatives of ln p, with a row for each count and a column for each fitted
     parameter.
     """
-    p = np.maximum(p, 1e-300)
+    p = np.maximum(p, 1e-300)  # The expected counts are divisors, and so must not be 0.
     variance = trials * p * (1 - p)
     parameter_count = gradient.shape[1]
     groups = _group(variance)
     chi2 = float(_statistic(successes, trials, p, groups))
     if len(groups.starts) <= parameter_count:
-        return Goodness(chi2, 0, np.nan)
+        return Goodness(chi2, dof=0, p_value=np.nan)
     counted_groups = np.count_nonzero(groups.total(variance) >= _MIN_COUNTED_VARIANCE)
     dof = max(1, int(counted_groups) - parameter_count)
     if variance.min() >= _WELL_FILLED_VARIANCE:
-        return Goodness(chi2, dof, chdtrc(dof, chi2))
-    return Goodness(chi2, dof, _simulated_p_value(chi2, dof, trials, p, gradient, groups))
+        return Goodness(chi2, dof, p_value=chdtrc(dof, chi2))
+    return Goodness(chi2, dof, p_value=_simulated_p_value(chi2, dof, trials, p, gradient, groups))
 
 
 def _group(variance: np.ndarray) -> _Groups:
@@ -89,7 +97,8 @@ def _group(variance: np.ndarray) -> _Groups:
             remaining = variance[index : run.stop].sum()
             if min(pooled, remaining) >= _WELL_FILLED_VARIANCE:
                 starts.append(index)
-    return _Groups(np.array(starts), np.add.reduceat(variance, starts) < _WELL_FILLED_VARIANCE)
+    group_variances = np.add.reduceat(variance, starts)
+    return _Groups(starts=np.array(starts), sparse=group_variances < _WELL_FILLED_VARIANCE)
 
 
 def _runs(variance: np.ndarray) -> Iterator[range]:
@@ -99,8 +108,8 @@ def _runs(variance: np.ndarray) -> Iterator[range]:
     """
     start = 0
     for index in range(1, len(variance)):
-        run = variance[start : index + 1]
-        if run.max() >= _WELL_FILLED_VARIANCE or run.max() > _MAX_VARIANCE_RATIO * run.min():
+        extended = variance[start : index + 1]  # the variances of the current run, with one more count
+        if extended.max() >= _WELL_FILLED_VARIANCE or extended.max() > _MAX_VARIANCE_RATIO * extended.min():
             yield range(start, index)
             start = index
     yield range(start, len(variance))
@@ -109,20 +118,21 @@ def _runs(variance: np.ndarray) -> Iterator[range]:
 def _statistic(successes: np.ndarray, trials: np.ndarray, p: np.ndarray, groups: _Groups) -> np.ndarray:
     """Return the test statistic, summed along the last axis.
 
-    Each well-filled group adds Pearson's term, and each sparse group adds its deviance.
+    Each well-filled group adds Pearson's term, and each sparse group adds its *deviance*. The deviance is
+    2 Σ observed · ln(observed/expected), summed over the group's successes and its failures.
     """
     observed = groups.total(successes)
     expected = groups.total(trials * p)
     group_trials = groups.total(trials)
     terms = (observed - expected) ** 2
     terms[..., ~groups.sparse] /= groups.total(trials * p * (1 - p))[..., ~groups.sparse]
-    observed, expected, group_trials = (
-        values[..., groups.sparse] for values in (observed, expected, group_trials)
-    )
-    terms[..., groups.sparse] = 2 * (
-        xlogy(observed, observed / expected)
-        + xlog1py(group_trials - observed, (expected - observed) / (group_trials - expected))
-    )
+    # From here on, only the sparse groups are needed.
+    observed = observed[..., groups.sparse]
+    expected = expected[..., groups.sparse]
+    group_trials = group_trials[..., groups.sparse]
+    success_term = xlogy(observed, observed / expected)
+    failure_term = xlog1py(group_trials - observed, (expected - observed) / (group_trials - expected))
+    terms[..., groups.sparse] = 2 * (success_term + failure_term)
     return terms.sum(axis=-1)
 
 
@@ -134,22 +144,26 @@ def _simulated_p_value(
     The p-value is the fraction of simulated data sets that fit worse than the real one, whose statistic is
     `chi2`. The simulations stop early once enough of them fit worse (Besag and Clifford's sequential rule).
     """
-    # numpy keeps the draws of RandomState the same in every version, but not those of Generator.
+    # The draws of RandomState are the same in every version of numpy, but those of Generator may not be.
     random = np.random.RandomState(0)
     simulated_chi2 = np.empty(0)
     capped_trials = np.minimum(trials, _MAX_TRIALS)
     scaled_p = np.minimum(1, p * (trials / capped_trials))
+    parameter_count = gradient.shape[1]
     for _ in range(_MAX_SIMULATIONS // _SIMULATIONS_PER_ROUND):
-        counts = random.binomial(
-            capped_trials.astype(np.int64)[:, None], scaled_p[:, None], (len(p), _SIMULATIONS_PER_ROUND)
-        ).T
-        # Discard the data sets that have too few informative counts to be fitted, because real data like
-        # those would never have reached this test.
+        draws = random.binomial(
+            n=capped_trials.astype(np.int64)[:, None],
+            p=scaled_p[:, None],
+            size=(len(p), _SIMULATIONS_PER_ROUND),
+        )
+        counts = draws.T  # a row for each simulated data set
+        # A count is informative if it has both successes and failures. Discard the data sets that have too
+        # few such counts to be fitted, because real data like those would never have reached this test.
         informative = ((counts > 0) & (counts < trials)).sum(axis=1)
-        counts = counts[informative > gradient.shape[1]].astype(float)
+        counts = counts[informative > parameter_count].astype(float)
         refitted = _refit(counts, trials, p, gradient)
         simulated_chi2 = np.append(simulated_chi2, _statistic(counts, trials, refitted, groups))
-        worse_fits = int((simulated_chi2 >= chi2 - 1e-6).sum())
+        worse_fits = int((simulated_chi2 >= chi2 - 1e-6).sum())  # A tie, to within rounding, counts as worse.
         if worse_fits >= _WORSE_FITS_TO_STOP:
             break
     if len(simulated_chi2) < _WORSE_FITS_TO_STOP:
@@ -159,7 +173,8 @@ def _simulated_p_value(
     # Too few simulations fit worse to measure the p-value. Extrapolate from the largest simulated statistics,
     # assuming that the tail has the shape of the χ² distribution.
     tail_start = np.sort(simulated_chi2)[-_MIN_WORSE_FITS]
-    return _MIN_WORSE_FITS / len(simulated_chi2) * chdtrc(dof, chi2) / max(chdtrc(dof, tail_start), 1e-300)
+    tail_share = _MIN_WORSE_FITS / len(simulated_chi2)
+    return tail_share * chdtrc(dof, chi2) / max(chdtrc(dof, tail_start), 1e-300)
 
 
 def _refit(counts: np.ndarray, trials: np.ndarray, p: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -167,28 +182,30 @@ def _refit(counts: np.ndarray, trials: np.ndarray, p: np.ndarray, gradient: np.n
 
     The method is Fisher scoring, starting from `p`, with ln p treated as linear in the parameters.
     """
-    triangle = np.linalg.qr(gradient * np.sqrt(trials * p / (1 - p))[:, None], "r")
     # Change to parameters whose Fisher information at the starting point is the identity matrix, so that
-    # steps are measured in standard errors.
+    # steps are measured in standard errors. In the old parameters, the information is triangle.T @ triangle.
+    weighted_gradient = gradient * np.sqrt(trials * p / (1 - p))[:, None]
+    triangle = np.linalg.qr(weighted_gradient, mode="r")
     basis = gradient @ np.linalg.pinv(triangle)
     parameter_count = basis.shape[1]
+    # Row i is the outer product of basis[i] with itself, flattened.
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(p), -1)
-    shifts = np.zeros((len(counts), parameter_count))
+    ridge = 1e-6 * np.eye(parameter_count)  # This keeps the information invertible.
+    shifts = np.zeros((len(counts), parameter_count))  # how far each fit's parameters have moved
     fitted = np.tile(p, (len(counts), 1))
     unconverged = np.arange(len(counts))  # indices of rows of `counts`
-    for _ in range(30):
+    for _ in range(_MAX_REFIT_STEPS):
         expected = trials * fitted[unconverged]
-        failure = 1 - fitted[unconverged]
-        score = ((counts[unconverged] - expected) / failure) @ basis
-        information = ((expected / failure) @ products).reshape(
-            -1, parameter_count, parameter_count
-        ) + 1e-6 * np.eye(parameter_count)
+        p_failure = 1 - fitted[unconverged]
+        score = ((counts[unconverged] - expected) / p_failure) @ basis
+        flat_information = (expected / p_failure) @ products
+        information = flat_information.reshape(-1, parameter_count, parameter_count) + ridge
         step = np.linalg.solve(information, score[..., None])[..., 0]
         step_length = np.linalg.norm(step, axis=1)
-        # Limit each step to 3 standard errors, because a longer step could overshoot.
-        shifts[unconverged] += step / np.maximum(1, step_length / 3)[:, None]
-        fitted[unconverged] = np.exp(np.clip(np.log(p) + shifts[unconverged] @ basis.T, -690, -1e-9))
-        unconverged = unconverged[step_length > 0.03]
+        shifts[unconverged] += step / np.maximum(1, step_length / _LONGEST_STEP)[:, None]
+        log_p = np.log(p) + shifts[unconverged] @ basis.T
+        fitted[unconverged] = np.exp(np.clip(log_p, -690, -1e-9))  # This keeps p above 10⁻³⁰⁰ and below 1.
+        unconverged = unconverged[step_length > _CONVERGED_STEP]
         if not len(unconverged):
             break
     return fitted

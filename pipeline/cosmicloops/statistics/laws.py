@@ -31,32 +31,41 @@ class Law(NamedTuple):
         return self.design(harmonics, exponent) @ coefficients
 
 
+# In each law's terms, n**0 is an array of ones, whose coefficient is the constant part of ln p.
 LAWS = {
-    "exponential": Law("exponential", "exp(alpha + beta N)", ("alpha", "beta"), lambda n, s: [n**0, n]),
+    "exponential": Law(
+        label="exponential",
+        formula="exp(alpha + beta N)",
+        parameters=("alpha", "beta"),
+        terms=lambda n, s: [n**0, n],
+    ),
     "power_exponential": Law(
-        "power × exponential",
-        "N^delta exp(gamma + kappa N)",
-        ("delta", "gamma", "kappa"),
-        lambda n, s: [np.log(n), n**0, n],
+        label="power × exponential",
+        formula="N^delta exp(gamma + kappa N)",
+        parameters=("delta", "gamma", "kappa"),
+        terms=lambda n, s: [np.log(n), n**0, n],
     ),
     "stretched_exponential": Law(
-        "stretched exponential",
-        "exp(epsilon + lambda N^s)",
-        ("epsilon", "lambda", "s"),
-        lambda n, s: [n**0, n**s],
+        label="stretched exponential",
+        formula="exp(epsilon + lambda N^s)",
+        parameters=("epsilon", "lambda", "s"),
+        terms=lambda n, s: [n**0, n**s],
         has_exponent=True,
     ),
 }
-# These laws can be told from the stretched exponential only at very high N, where p_stab is tiny.
+# These laws can be told apart from the stretched exponential only at very high N, where p_stab is tiny.
 TAIL_LAWS = {
     "root_exponential": Law(
-        "root exponential", "exp(mu - c sqrt(N))", ("mu", "c"), lambda n, s: [n**0, -(n**0.5)]
+        label="root exponential",
+        formula="exp(mu - c sqrt(N))",
+        parameters=("mu", "c"),
+        terms=lambda n, s: [n**0, -(n**0.5)],
     ),
     "power_root_exponential": Law(
-        "power × root exponential",
-        "N^nu exp(xi - d sqrt(N))",
-        ("nu", "xi", "d"),
-        lambda n, s: [np.log(n), n**0, -(n**0.5)],
+        label="power × root exponential",
+        formula="N^nu exp(xi - d sqrt(N))",
+        parameters=("nu", "xi", "d"),
+        terms=lambda n, s: [np.log(n), n**0, -(n**0.5)],
     ),
 }
 ALL_LAWS = LAWS | TAIL_LAWS

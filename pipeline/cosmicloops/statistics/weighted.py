@@ -1,7 +1,8 @@
 """Estimating a small probability from weighted samples, as guided sampling gives them.
 
 The samples come in independent batches. Each batch gives its own estimate of the probability, and the error
-comes from the scatter of those estimates. docs/explanation/guided.md describes the confidence intervals.
+comes from the scatter of those estimates. The confidence intervals are described in
+docs/explanation/guided.md.
 """
 
 from typing import NamedTuple
@@ -10,12 +11,12 @@ import numpy as np
 
 from cosmicloops.statistics.estimates import CONFIDENCE, ratio, sample_std
 
-# If the effective number of batches or of samples is below these limits, a few large weights dominate the
-# estimate, and its standard error cannot be trusted.
+# If the effective number (see `effective_number`) of batches or of samples is below these limits, a few large
+# weights dominate the estimate, and its standard error cannot be trusted.
 MIN_EFFECTIVE_BATCHES = 8
 MIN_EFFECTIVE_SAMPLES = 16
-# The upper confidence bound allows for an unseen batch with a large weight. When the batches are uneven, that
-# batch is assumed to raise the mean by up to this many extra standard errors. With a smaller value, the
+# The upper confidence bound allows for an unseen batch with a large weight. When a few batches dominate, the
+# unseen one is assumed to raise the mean by up to this many extra standard errors. With a smaller number, the
 # intervals of guided runs at N = 201 contain the true value less than 95% of the time.
 _MAX_EXTRA_ERRORS = 2
 
@@ -41,19 +42,27 @@ def estimate(count: np.ndarray, total: np.ndarray, squares: np.ndarray) -> Estim
 
     If the sum is 0, the batches say nothing about the error, so the error is NaN.
     """
-    error = np.where(total > 0, ratio(sample_std(count, total, squares), np.sqrt(count)), np.nan)
-    return Estimate(ratio(total, count), error, effective_number(total, squares))
+    standard_error = ratio(sample_std(count, total, squares), np.sqrt(count))
+    return Estimate(
+        mean=ratio(total, count),
+        error=np.where(total > 0, standard_error, np.nan),
+        effective_batches=effective_number(total, squares),
+    )
 
 
 def _widened_error(estimated: Estimate) -> np.ndarray:
     """Return the standard error, widened to allow for the uncertainty of the error itself.
 
-    The factor is the ratio of the quantile of Student's t distribution to that of the normal distribution.
+    The error is multiplied by a quantile of Student's t distribution, and divided by the same quantile of the
+    normal distribution.
     """
     from scipy.special import ndtri, stdtrit
 
     level = (1 + CONFIDENCE) / 2
-    return estimated.error * stdtrit(np.maximum(1, estimated.effective_batches - 1), level) / ndtri(level)
+    degrees_of_freedom = np.maximum(1, estimated.effective_batches - 1)
+    student_quantile = stdtrit(degrees_of_freedom, level)
+    normal_quantile = ndtri(level)
+    return estimated.error * student_quantile / normal_quantile
 
 
 def _unevenness(estimated: Estimate, count: np.ndarray) -> np.ndarray:
@@ -91,14 +100,18 @@ def weighted_bounds(
     from scipy.special import gammaincinv
 
     def quantile(mean: np.ndarray, variance: np.ndarray, level: float) -> np.ndarray:
-        shape = ratio(mean**2, np.maximum(variance, (1e-9 * mean) ** 2))
+        """Return a quantile of the gamma distribution that has this mean and variance."""
+        least_variance = (1e-9 * mean) ** 2  # A variance of 0 would leave the shape undefined.
+        shape = ratio(mean**2, np.maximum(variance, least_variance))
         return mean * gammaincinv(shape, level) / shape
 
     mean = estimated.mean
     variance = _widened_error(estimated) ** 2
+    # These are the second and third moments of the batches' estimates, both taken about their mean.
     batch_variance = estimated.error**2 * (count - 1)
     third_moment = ratio(cubes, count) - 3 * mean * batch_variance - mean**3
-    unseen_shift = np.clip(np.nan_to_num(ratio(third_moment, batch_variance * count)), 0, estimated.error)
+    shift_from_skew = np.nan_to_num(ratio(third_moment, batch_variance * count))
+    unseen_shift = np.clip(shift_from_skew, 0, estimated.error)
     unseen_shift += _MAX_EXTRA_ERRORS * _unevenness(estimated, count) * estimated.error
     tail = (1 - CONFIDENCE) / 2
     low = quantile(mean, variance, tail)
@@ -109,8 +122,8 @@ def weighted_bounds(
 def equivalent_counts(estimated: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """Return the numbers of successes and of trials that would give the same estimate by direct counting.
 
-    The binomial proportion of those counts has the same mean and the same widened error as `estimated`. Both
-    numbers are 0 where no such counts exist.
+    The ratio of those counts is the mean of `estimated`, and its binomial error is the one that
+    `_widened_error` gives. Both numbers are 0 where no such counts exist.
     """
     trials = ratio(estimated.mean * (1 - estimated.mean), _widened_error(estimated) ** 2)
     trials = np.maximum(0, np.nan_to_num(trials))
