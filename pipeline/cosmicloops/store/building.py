@@ -1,9 +1,12 @@
 """Rebuilding a store: writing all its arrays again, and copying in every batch that the old arrays held.
 
-A rebuild is how a store is created, extended, repaired or upgraded to the current format. It also converts a
-copy that has other chunks or another encoding, so that the sweep can be continued in that copy. The harmonics
-and cutoffs come out in ascending order, as `load` gives them. Any variables that the user has added are
-reindexed, so that they still match the store's coordinates.
+A rebuild is how a store is created, extended, repaired or upgraded to the current format. If the user has
+saved a copy of a store with other chunks or another encoding, a rebuild converts the copy, so that the sweep
+can be continued there. The harmonics and cutoffs come out in ascending order, as `load` gives them. Any
+variables that the user has added are reindexed, so that they still match the store's coordinates.
+
+A *manifest* (manifest.py) is a store's record of its config, its goals and its size. A *schema* (format.py)
+lists the store's arrays and their chunks.
 """
 
 import json
@@ -25,9 +28,13 @@ from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 from cosmicloops.support.files import replace_file
 
-# xarray adds these attributes to record how it encoded a copy. A rebuild keeps the attributes that the user
-# has added to a variable, but drops these.
+# These attributes are added by xarray, to record how it encoded a copy. A rebuild keeps the attributes that
+# the user has added to a variable, but drops these.
 _XARRAY_ENCODING_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "_Unsigned")
+
+# These are values of numpy's `dtype.kind`.
+_INTEGER_KINDS = "biu"  # booleans, signed integers and unsigned integers
+_NUMERIC_KINDS = "biufc"  # the same, with floats and complex numbers
 
 
 def check_rebuildable(path: Path) -> None:
@@ -41,8 +48,9 @@ def check_rebuildable(path: Path) -> None:
 def rebuild(path: Path, claim: Claim, old: StoreReader | None, wanted: Manifest) -> None:
     """Rewrite the store at `path` in the form that the manifest `wanted` describes, keeping its batches.
 
-    `old` reads the existing store, and is None if there is no store yet. `claim` is this driver's lock on the
-    store. No old array is replaced until all the new arrays have been written.
+    The reader `old` is open on the existing store, or is None if there is no store yet. The `claim` is this
+    driver's lock on the store. The new arrays are written in a separate folder (see staging.py), and no old
+    array is replaced until all of them are ready.
     """
     with explaining_write_errors(path):
         try:
@@ -76,12 +84,12 @@ def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
         array.mkdir()
         zarray = native_zarray(schema, variable)
         (array / ".zarray").write_text(json.dumps(zarray, indent=2), encoding="utf-8")
-        kept = {
+        kept_attrs = {
             key: value
             for key, value in read_attrs(path / variable.name).items()
             if key not in _XARRAY_ENCODING_ATTRS
         }
-        write_attrs(array, kept, manifest, variable)
+        write_attrs(array, kept_attrs, manifest, variable)
     for variable, labels in schema.coordinates.items():
         write_whole(folder, schema, variable, labels)
 
@@ -94,28 +102,35 @@ def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
         has_values = any(block.arrays[checksum.name].any() for checksum in old.schema.checked)
         if not has_values:
             continue
-        chunks = schema.adopt_block(
-            block.arrays, old.schema, block.harmonic, block.start, schema.chunks(DONE)[1]
+        _, batches_per_chunk = schema.chunks(DONE)  # The axes are the harmonic and the batch.
+        arrays = schema.adopt_block(
+            block.arrays,
+            source=old.schema,
+            harmonic=block.harmonic,
+            start=block.start,
+            count=batches_per_chunk,
         )
-        chunks[DONE.name] = schema.held(chunks)
-        reduction.add(block.harmonic, chunks)
+        arrays[DONE.name] = schema.held(arrays)
+        reduction.add(block.harmonic, arrays)
         for variable in (*schema.per_batch, DONE):
-            name = chunk_name(variable, wanted.rows[block.harmonic], block.start // schema.block_size)
-            replace_file(folder / name, encode(chunks[variable.name]), durable=True)
+            name = chunk_name(
+                variable, row=wanted.rows[block.harmonic], block=block.start // schema.block_size
+            )
+            replace_file(folder / name, encode(arrays[variable.name]), durable=True)
     summary = reduction.summary()
     for variable in schema.summary:
         write_whole(folder, schema, variable, summary[variable.name])
 
 
 def _reindex_user_variables(old: StoreReader, folder: Path, schema: Schema) -> None:
-    """Write into `folder` a reindexed copy of each variable of the user's whose coordinates will change."""
-    sweep_names = {variable.name for variable in schema.variables}
+    """Write into `folder` a reindexed copy of each user-added variable whose coordinates will change."""
+    sweep_names = _variable_names(schema)
     new_labels = {variable.name: labels for variable, labels in schema.coordinates.items()}
     for source in sorted(old.path.iterdir()):
         if source.name in sweep_names:
             continue
         metadata = read_metadata(source)
-        if not metadata:
+        if not metadata:  # This is not an array, or its metadata are damaged.
             continue
         sizes = dict(zip(metadata.dims, metadata.shape, strict=False))
         old_labels = {
@@ -123,46 +138,50 @@ def _reindex_user_variables(old: StoreReader, folder: Path, schema: Schema) -> N
             for dim, size in sizes.items()
             if dim in new_labels
         }
-        changed = {
-            dim: values
-            for dim, values in old_labels.items()
-            if values is not None and not np.array_equal(values, new_labels[dim])
+        outdated_labels = {
+            dim: labels
+            for dim, labels in old_labels.items()
+            if labels is not None and not np.array_equal(labels, new_labels[dim])
         }
-        if changed:
+        if outdated_labels:
             _reindex(
                 source,
-                folder / source.name,
-                metadata.dims,
-                changed,
-                {dim: new_labels[dim] for dim in changed},
+                target=folder / source.name,
+                dims=metadata.dims,
+                old_labels=outdated_labels,
+                new_labels={dim: new_labels[dim] for dim in outdated_labels},
             )
 
 
-def _old_labels(old: StoreReader, dim: str, size: int, new: np.ndarray) -> np.ndarray | None:
+def _old_labels(old: StoreReader, dim: str, size: int, new_labels: np.ndarray) -> np.ndarray | None:
     """Return the labels that a user's variable has along `dim`, or None if they cannot be determined.
 
     There are two candidates. The coordinate on disk is tried first, because the user may have overwritten it
     when adding the variable. The labels in the old manifest are tried second. A candidate is accepted if it
-    has `size` distinct labels, all of which are among the `new` labels.
+    has `size` distinct labels, all of which are among `new_labels`.
     """
-    from_manifest = next(
-        (labels for each, labels in old.schema.coordinates.items() if each.name == dim), None
-    )
+    matches = (labels for variable, labels in old.schema.coordinates.items() if variable.name == dim)
+    from_manifest = next(matches, None)
     for labels in (read_whole(old.path / dim), from_manifest):
         if labels is not None and labels.shape == (size,):
             distinct = set(labels.tolist())
-            if len(distinct) == size and distinct <= set(new.tolist()):
+            if len(distinct) == size and distinct <= set(new_labels.tolist()):
                 return labels
     return None
 
 
 def _reindex(
-    source: Path, target: Path, dims: tuple[str, ...], old: dict[str, np.ndarray], new: dict[str, np.ndarray]
+    source: Path,
+    target: Path,
+    dims: tuple[str, ...],
+    old_labels: dict[str, np.ndarray],
+    new_labels: dict[str, np.ndarray],
 ) -> None:
-    """Copy the array at `source` to `target`, reindexing it from the labels `old` to the labels `new`.
+    """Copy the array at `source` to `target`, reindexing it from `old_labels` to `new_labels`.
 
     The entries for added labels get the array's fill value, or NaN if it has none. An integer array with no
-    fill value therefore becomes a float array, as it would in xarray.
+    fill value therefore becomes a float array, as it would in xarray. An array that does not hold numbers
+    gets the zero of its type, such as an empty string, in place of NaN.
     """
     import dask.array
     import xarray as xr
@@ -172,12 +191,13 @@ def _reindex(
     data = dask.array.from_zarr(array)
     fill = array.fill_value
     attrs = array.attrs.asdict()
-    if fill is None and any(len(new[dim]) > len(old[dim]) for dim in new):
-        fill = np.nan if data.dtype.kind in "biufc" else np.zeros((), data.dtype).item()
-        if data.dtype.kind in "biu":
+    gains_labels = any(len(new_labels[dim]) > len(old_labels[dim]) for dim in new_labels)
+    if fill is None and gains_labels:
+        fill = np.nan if data.dtype.kind in _NUMERIC_KINDS else np.zeros((), data.dtype).item()
+        if data.dtype.kind in _INTEGER_KINDS:
             data = data.astype(float)
-            attrs.pop("dtype", None)  # xarray marks a stored boolean with this attribute.
-    aligned = xr.DataArray(data, old, dims).reindex(new, fill_value=fill).data
+            attrs.pop("dtype", None)  # This attribute is how xarray marks a stored boolean.
+    aligned = xr.DataArray(data, coords=old_labels, dims=dims).reindex(new_labels, fill_value=fill).data
     # Zarr needs equal chunks, and Dask cannot choose a chunk size automatically for strings.
     aligned = aligned.rechunk(aligned.chunksize if aligned.dtype.hasobject else "auto")
     dtype = array.metadata.dtype if aligned.dtype == array.dtype else aligned.dtype

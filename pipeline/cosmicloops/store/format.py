@@ -25,6 +25,7 @@ from cosmicloops.measures.variables import LOOP, SLOT, Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, DatasetLayout
 
+# A *block* is the run of batches of one harmonic that share a chunk, and the next four numbers fix its size.
 # With this limit, ten million loops make about twenty chunks per variable, and a chunk is quick to rewrite.
 _LOOPS_PER_BLOCK = 500_000
 # This smaller limit on the loops in a block applies when the daughters of each loop are stored too.
@@ -32,27 +33,26 @@ _PARENTS_PER_BLOCK = 5_000
 # In choosing the size of a block, this many elements of a daughter's arrays count as one extra daughter.
 _ELEMENTS_PER_DAUGHTER = 3
 _MAX_BATCHES_PER_BLOCK = 10_000
+# This limits the chunks of any other variable along the batch axis, such as the coordinate `batch` itself.
 _BATCH_NUMBERS_PER_CHUNK = 2**18
 # `_CODEC` turns on Zstandard's own checksum, which is separate from the checksums of batches. `COMPRESSOR`,
 # which goes into the Zarr metadata, must omit that setting, because TensorStore and older versions of
 # numcodecs reject it. Every decoder still verifies the checksum, as the compressed frame records that it has
 # one.
 COMPRESSOR = {"id": "zstd", "level": 3}
-ZGROUP = b'{"zarr_format": 2}'
 _CODEC = Zstd(level=3, checksum=True)
+ZGROUP = b'{"zarr_format": 2}'  # the content of the file .zgroup, which marks a folder as a Zarr group
 
-# zarr and its codecs raise these errors for a file that is missing, truncated or corrupt.
+# The zarr library and its codecs raise these errors for a file that is missing, truncated or corrupt.
 UNREADABLE = (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError, EOFError, MemoryError)
 
 
 class Schema(DatasetLayout):
-    """A dataset's layout, together with the way in which its arrays are cut into chunks.
-
-    A *block* is the run of batches of one harmonic that share a chunk.
-    """
+    """A dataset's layout, together with the way in which its arrays are cut into chunks."""
 
     @cached_property
     def block_size(self) -> int:
+        """The number of batches of one harmonic that share a chunk, and so make up a block."""
         return batches_per_block(self.config)
 
     def adopt_block(
@@ -66,8 +66,9 @@ class Schema(DatasetLayout):
     ) -> Arrays:
         """Convert a block from the schema `source` to this schema, and update its checksums.
 
-        `batches` holds the block's arrays, which begin at batch `start`. `count` and `only` are as for
-        `adopt`, which does the conversion.
+        The block's arrays are in `batches`, and begin at the batch numbered `start`. The first `count`
+        batches are converted, by `adopt`. If `only` is given, it is the checksum variable of the one measure
+        to convert.
 
         A measure's checksum is recomputed if the two schemas give it different columns. That happens when
         this schema has fewer columns, or when a user's function returned its dict in another order. A
@@ -75,9 +76,11 @@ class Schema(DatasetLayout):
         """
         adopted = self.adopt(batches, source, count, only)
         for checksum, variables in self.groups(only).items():
-            if source.checked.get(checksum, variables) != variables:
-                sums = checksums(self.config, checksum.name, harmonic, start, variables, adopted)
-                adopted[checksum.name] = np.where(adopted[checksum.name] == 0, 0, sums)
+            # A measure that the source lacks is blank, so it needs no new checksums.
+            source_variables = source.checked.get(checksum, variables)
+            if source_variables != variables:
+                recomputed = checksums(self.config, checksum.name, harmonic, start, variables, adopted)
+                adopted[checksum.name] = np.where(adopted[checksum.name] == 0, 0, recomputed)
         return adopted
 
     def chunks(self, variable: Variable) -> tuple[int, ...]:
@@ -86,6 +89,7 @@ class Schema(DatasetLayout):
             limits = {"harmonic": 1, "batch": self.block_size}
         else:
             limits = {"batch": _BATCH_NUMBERS_PER_CHUNK}
+        # A chunk covers the whole of any axis that has no limit.
         return tuple(min(self.sizes[dim], limits.get(dim, self.sizes[dim])) for dim in variable.dims)
 
 
@@ -98,7 +102,7 @@ def batches_per_block(config: Config) -> int:
     # Count the array elements stored for each drawn loop (`LOOP`) and for each daughter (`SLOT`).
     elements = {LOOP: 0, SLOT: 0}
     for measure in (*config.built_in_measures, *config.user_measures):
-        shapes = [measure.shape_of(each) for each in measure.columns.values() if each.dims]
+        shapes = [measure.shape_of(column) for column in measure.columns.values() if column.dims]
         elements[measure.population.member_dim] += sum(math.prod(shape) for shape in shapes)
     loops = _LOOPS_PER_BLOCK // (1 + elements[LOOP])
     if config.lists_daughters:
@@ -142,13 +146,18 @@ def checksums(
     the cutoff. The arrays in `batches` begin with the same axes. Every checksum is positive, so that 0 can
     mark a batch that is not done.
     """
+    # Lay out each batch's values as one row of words. A *list* variable has a value for each daughter.
     if variables[0].is_list:
         slots = np.concatenate([_slot_words(each, batches[each.name]) for each in variables], axis=-1)
         words = slots.reshape(*slots.shape[:-2], slots.shape[-2] * slots.shape[-1]).astype(np.uint64)
     else:
-        by_variable = [_words(_flatten_last_axes(each, batches[each.name], 1)) for each in variables]
-        words = np.concatenate(by_variable, axis=-1, dtype=np.uint64)
-    sums = words @ _mix(np.arange(words.shape[-1], dtype=np.uint64))
+        # The one extra axis runs over the loops of a batch.
+        flattened = (_flatten_last_axes(each, batches[each.name], extra_axes=1) for each in variables)
+        words = np.concatenate([_words(values) for values in flattened], axis=-1, dtype=np.uint64)
+    # Sum each row modulo 2⁶⁴, with a different pseudorandom weight for each word.
+    weights = _mix(np.arange(words.shape[-1], dtype=np.uint64))
+    sums = words @ weights
+    # Mix in a hash of where the batch belongs, so that the same values would fail the check elsewhere.
     cutoffs = config.cutoffs if sums.ndim == 2 else (None,)
     keys = np.array([_hash64([*config.identity, name, harmonic, cutoff]) for cutoff in cutoffs], np.uint64)
     batch_numbers = np.arange(start, start + sums.shape[-1], dtype=np.uint64)
@@ -162,7 +171,7 @@ def _words(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "f":  # A copy may change the bits of a NaN, so all NaNs are made the same.
         values = np.where(np.isnan(values), values.dtype.type("nan"), values)
     data = np.ascontiguousarray(values).view(np.uint8)
-    padding = -data.shape[-1] % 4
+    padding = -data.shape[-1] % 4  # the number of bytes that complete the last word
     if padding:
         other_axes = [(0, 0)] * (data.ndim - 1)
         data = np.pad(data, [*other_axes, (0, padding)])
@@ -175,8 +184,9 @@ def _slot_words(variable: Variable, values: np.ndarray) -> np.ndarray:
     The words are XORed with those of a blank slot, so that unused slots give zeros and do not change the
     checksum.
     """
-    values = _flatten_last_axes(variable, values, 0)
-    return _words(values) ^ _words(np.full(values.shape[-1], variable.blank, variable.dtype))
+    values = _flatten_last_axes(variable, values, extra_axes=0)
+    blank_slot = np.full(values.shape[-1], variable.blank, variable.dtype)
+    return _words(values) ^ _words(blank_slot)
 
 
 def _flatten_last_axes(variable: Variable, values: np.ndarray, extra_axes: int) -> np.ndarray:
@@ -187,12 +197,13 @@ def _flatten_last_axes(variable: Variable, values: np.ndarray, extra_axes: int) 
 
 def _hash64(items: list[object]) -> int:
     """Return a 64-bit hash of a list that can be written as JSON."""
-    return int.from_bytes(hashlib.sha256(json.dumps(items).encode()).digest()[:8], "little")
+    digest = hashlib.sha256(json.dumps(items).encode()).digest()
+    return int.from_bytes(digest[:8], "little")
 
 
 def _mix(state: np.ndarray) -> np.ndarray:
     """Scramble each 64-bit number with one step of SplitMix64."""
     state = state + np.uint64(0x9E3779B97F4A7C15)
-    state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ state >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return state ^ state >> np.uint64(31)
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
