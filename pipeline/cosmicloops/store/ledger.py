@@ -1,4 +1,8 @@
-"""The ledger, an in-memory record of which batches a sweep has done and which it still needs."""
+"""The ledger, an in-memory record of which batches a sweep has done and which it still needs.
+
+A *goal* (see manifest.py) is the number of batches that is requested for one harmonic. A *block* is the run
+of batches of one harmonic that share a chunk file.
+"""
 
 import math
 from collections.abc import Iterable
@@ -32,8 +36,9 @@ class HarmonicLedger:
         self.missing = goal.least
         self._test_at = goal.least  # the number of batches at which the relative error is tested
         self.begun = 0
-        rows = batches if goal.relative_error else 0
-        self._stable_counts = config.sampler.blank_counts(config, rows)
+        # Each batch's stable loops are counted only if there is a relative error to test.
+        batches_to_count = batches if goal.relative_error else 0
+        self._stable_counts = config.sampler.blank_counts(config, batches_to_count)
 
     def record(self, start: int, done: np.ndarray, stable: np.ndarray | None) -> None:
         """Record which batches are done, and raise the target if the relative error is still too large.
@@ -43,7 +48,8 @@ class HarmonicLedger:
         """
         span = slice(start, start + len(done))
         newly_done = done & ~self.done[span]
-        self.missing -= int(newly_done[: max(0, self.target - start)].sum())
+        below_target = slice(max(0, self.target - start))
+        self.missing -= int(newly_done[below_target].sum())
         self.done[span] |= done
         if self.goal.relative_error and stable is not None and newly_done.any():
             self._stable_counts[span][newly_done] = stable[newly_done]
@@ -66,7 +72,7 @@ class HarmonicLedger:
         self.target = max(self.target, target)
 
     def is_precise(self) -> bool:
-        """Say whether the first `_test_at` batches reach the goal's relative error, if it has one."""
+        """Say whether the first `_test_at` batches reach the relative error. A goal with none gives True."""
         if not self.goal.relative_error:
             return True
         counts = self._stable_counts[: self._test_at]
@@ -90,10 +96,10 @@ class Ledger(dict[int, HarmonicLedger]):
         """Note which batches of a block are done or partly done, and any damage."""
         entry = self[block.harmonic]
         stable = self._config.sampler.stable_counts(block.arrays) if entry.goal.relative_error else None
-        has_verdicts = block.arrays[VERDICT_CHECKSUM].any(axis=0)
-        partial = np.flatnonzero(has_verdicts & ~block.done)
-        if len(partial):
-            entry.note_begun(block.start + int(partial[-1]) + 1)
+        has_verdicts = block.arrays[VERDICT_CHECKSUM].any(axis=0)  # at any cutoff
+        partly_done = np.flatnonzero(has_verdicts & ~block.done)
+        if len(partly_done):
+            entry.note_begun(end=block.start + int(partly_done[-1]) + 1)
         entry.record(block.start, block.done, stable)
         self.damage += block.damage
 

@@ -27,7 +27,9 @@ from cosmicloops.support.files import replace_file, retry_if_denied
 CLAIMS = ".drivers"  # the folder of claim files, inside the store
 _HEARTBEAT_SECONDS = 2
 _SILENCE_SECONDS = 30  # A driver on another machine counts as dead after this long with no heartbeat.
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # how many times a driver tries to claim a store
+# Two readings of the time at which a process started count as equal if they differ by less than this.
+_START_TOLERANCE_SECONDS = 5
 
 
 class Holder(NamedTuple):
@@ -66,21 +68,22 @@ def refuse_if_locked(store: Path, *, own: Path | None = None) -> None:
     """Raise an error if another running driver has claimed the store. `own` is this driver's claim file.
 
     If a claim comes from another machine, wait until either a heartbeat shows that its driver is running, or
-    it has had no heartbeat for so long that its driver counts as dead.
+    the claim has had no heartbeat for so long that its driver counts as dead.
     """
-    first_beats: dict[Path, float] = {}
+    first_beats: dict[Path, float] = {}  # each claim's modification time when we first looked at it
     while True:
         if own:
             # Touch our own file to read the file system's clock, which may differ from this machine's.
             own.touch()
-        others = live_drivers(store, own.stat().st_mtime if own else None)
+        others = live_drivers(store, now=own.stat().st_mtime if own else None)
         others = {file: driver for file, driver in others.items() if file != own}
         if not others:
             return
         for file, driver in others.items():
             with suppress(FileNotFoundError):
                 beat = file.stat().st_mtime
-                if driver.process_space == _process_space() or beat != first_beats.setdefault(file, beat):
+                is_local = driver.process_space == _process_space()
+                if is_local or beat != first_beats.setdefault(file, beat):
                     raise CosmicLoopsError(
                         f"Another driver is writing {store} ({driver}). Wait for it, stop it, "
                         "or use another store."
@@ -104,9 +107,10 @@ class Claim:
                 break
             except BaseException as error:
                 self._withdraw()
-                # Try again after a random pause. Two drivers that start together may both withdraw, or one
-                # may delete the other's half-written claim.
-                if not attempts_left or not isinstance(error, CosmicLoopsError | FileNotFoundError):
+                # Two drivers that start together may both be refused (a CosmicLoopsError), or one may delete
+                # the other's half-written claim (a FileNotFoundError). So try again after a random pause.
+                may_be_a_race = isinstance(error, CosmicLoopsError | FileNotFoundError)
+                if not attempts_left or not may_be_a_race:
                     raise
                 time.sleep(random.uniform(0.02, 0.2))
         # Delete the claims of dead drivers. If one of those drivers had only stalled, its `confirm` now
@@ -133,11 +137,11 @@ class Claim:
 
     def _write_claim(self) -> None:
         me = Holder(
-            socket.gethostname(),
-            _process_space(),
-            os.getpid(),
-            psutil.Process().create_time(),
-            os.environ.get("SLURM_JOB_ID"),
+            host=socket.gethostname(),
+            process_space=_process_space(),
+            pid=os.getpid(),
+            started=psutil.Process().create_time(),
+            slurm_job=os.environ.get("SLURM_JOB_ID"),
         )
         self._file.parent.mkdir(parents=True, exist_ok=True)
         replace_file(self._file, json.dumps(me._asdict()).encode())
@@ -145,7 +149,7 @@ class Claim:
     def _withdraw(self) -> None:
         with suppress(OSError):
             retry_if_denied(self._file.unlink, missing_ok=True)
-            self._file.parent.rmdir()
+            self._file.parent.rmdir()  # This fails harmlessly if the folder holds other claims.
 
     def _beat(self) -> None:
         while not self._released.wait(_HEARTBEAT_SECONDS):
@@ -169,6 +173,8 @@ def _is_running(driver: Holder) -> bool:
     """Say whether a driver on this machine is running. Comparing start times detects a reused PID."""
     try:
         process = psutil.Process(driver.pid)
-        return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - driver.started) < 5
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        return abs(process.create_time() - driver.started) < _START_TOLERANCE_SECONDS
     except psutil.Error:
         return False

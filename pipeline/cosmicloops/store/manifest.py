@@ -36,14 +36,14 @@ def format_for(config: Config) -> int:
 
     docs/reference/store-format.md lists what each format added.
     """
-    # Format 3 has a fixed set of columns, only scalar results from users' functions, no `radiation_rtol`, and
-    # no option for cascades other than `rejoin`.
+    # Format 3 has a fixed set of columns (stored variables) for each measure, only scalar results from users'
+    # functions, no `radiation_rtol`, and no option for cascades other than `rejoin`.
     user_returns_arrays = any(record.arrays for record in config.functions)
     rule_needs_format_4 = any(name != "rejoin" for name in config.rule.changes)
     if config.must_record_columns or user_returns_arrays or config.radiation_rtol or rule_needs_format_4:
         return 4
-    # Format 2 has none of the keys below, no built-in measures beyond `FIRST_MEASURES`, and no quantities
-    # returned by a user's family.
+    # Format 2 has no scanned `axes`, no `parameters`, no `measure_daughters`, no built-in measures beyond
+    # `FIRST_MEASURES`, and no quantities returned by a user's family.
     user_family = config.record("")  # The record of a user's family has the key "".
     newer_measures = [
         name for name in config.measure if name not in FIRST_MEASURES and not is_user_defined(name)
@@ -74,7 +74,7 @@ class Goal(NamedTuple):
 
     @classmethod
     def of(cls, config: Config) -> "Goal":
-        return cls(config.batches, config.most_batches, config.relative_error)
+        return cls(least=config.batches, most=config.most_batches, relative_error=config.relative_error)
 
     def covers(self, other: "Goal") -> bool:
         """Say whether reaching this goal implies reaching the goal `other`."""
@@ -91,7 +91,8 @@ class Manifest:
 
     `goals` maps each harmonic to its goal, in the order of the rows of the stored arrays. `batches` is the
     length of the arrays' batch axis, and `version` is the store format. For a complete store, `summary` maps
-    the name of each summary variable to the CRC-32 of its values.
+    the name of each summary variable, such as `p_stable`, to the CRC-32 of its values. `software` is the JSON
+    from `software_in_use`.
     """
 
     config: Config
@@ -110,12 +111,14 @@ class Manifest:
         they are ever lost. With `keep_goals`, every harmonic that is already in the store keeps its old goal.
         """
         goal = Goal.of(config)
-        kept = {n for n, old in self.goals.items() if keep_goals or (self.complete and old.covers(goal))}
-        changed = {n: goal for n in config.harmonics if n not in kept}
-        goals = dict(sorted((self.goals | changed).items()))
+        unchanged = {n for n, old in self.goals.items() if keep_goals or (self.complete and old.covers(goal))}
+        new_goals = {n: goal for n in config.harmonics if n not in unchanged}
+        goals = dict(sorted((self.goals | new_goals).items()))
         config = config.joined(self.config).model_copy(update={"harmonics": tuple(goals)})
         batches = max(self.batches, *(each.most for each in goals.values()))
-        return Manifest(config, goals, batches, False, software_in_use(), format_for(config))
+        return Manifest(
+            config, goals, batches, complete=False, software=software_in_use(), version=format_for(config)
+        )
 
     @cached_property
     def schema(self) -> Schema:
@@ -154,7 +157,8 @@ def read_manifest(path: Path) -> Manifest | None:
     if not os.path.isdir(path):
         return None
     try:
-        main_copy = json.loads(read_attrs(array_folder(path, VERDICT_CHECKSUM)).get(_ATTRIBUTE, "{}"))
+        checksum_attrs = read_attrs(array_folder(path, VERDICT_CHECKSUM))
+        main_copy = json.loads(checksum_attrs.get(_ATTRIBUTE, "{}"))
         copies = [copy for copy in (main_copy, *root_attributes(path)) if copy.get("format") == FORMAT]
         newest = max((copy.get("format_version", 0) for copy in copies), default=0)
         if newest > FORMAT_VERSION:
@@ -162,13 +166,14 @@ def read_manifest(path: Path) -> Manifest | None:
                 f"{path} has store format {newest}, and this cosmicloops reads up to "
                 f"format {FORMAT_VERSION}. Upgrade cosmicloops."
             )
-        copies = [copy for copy in copies if "goals" in copy]
+        copies = [copy for copy in copies if "goals" in copy]  # The root of a scan has no goals.
         if not copies:
             return None
+        preferred = copies[0]  # This is the main copy, unless that has been lost.
         # A driver updates the copies one at a time, so they may disagree if it was killed or is still
         # writing. The store therefore counts as complete only if every copy with the same config says so.
-        complete = all(copy["complete"] for copy in copies if copy["config"] == copies[0]["config"])
-        return replace(_parse(json.dumps(copies[0])), complete=complete)
+        complete = all(copy["complete"] for copy in copies if copy["config"] == preferred["config"])
+        return replace(_parse(json.dumps(preferred)), complete=complete)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise CosmicLoopsError(
             f"The attributes of {path} have been altered. Restore them from the original, or use a new store."
@@ -183,9 +188,12 @@ def _parse(text: str) -> Manifest:
     """
     attrs = json.loads(text)
     return Manifest(
-        Config.from_attrs(attrs),
-        {int(n): Goal(int(least), int(most), error) for n, least, most, error in json.loads(attrs["goals"])},
-        int(attrs["batches"]),
+        config=Config.from_attrs(attrs),
+        goals={
+            int(harmonic): Goal(int(least), int(most), relative_error)
+            for harmonic, least, most, relative_error in json.loads(attrs["goals"])
+        },
+        batches=int(attrs["batches"]),
         software=str(attrs["software"]),
         version=int(attrs["format_version"]),
         summary=dict(attrs.get("summary", {})),

@@ -1,4 +1,7 @@
-"""Opening the store at a path, or explaining why it cannot be opened."""
+"""Opening the store at a path, or explaining why it cannot be opened.
+
+A store's *manifest* (see manifest.py) records its config and the batches that were requested.
+"""
 
 import os
 from pathlib import Path
@@ -56,9 +59,11 @@ def find_store(path: Path, config: Config | None = None, *, quickly: bool = Fals
         return None
     if manifest.version > 1:
         return _open_by_checksums(path, manifest)
+    # The rest is for format 1. A reading is one way to label the arrays (see repair/readings.py).
     require_arrays(path, "verdict", DONE.name)
     readers = [StoreReader(path, reading) for reading in possible_readings(path, manifest)]
-    matches_manifest = len(readers) == 1 and readers[0].reading.as_written and readers[0].reading.as_labelled
+    likeliest = readers[0].reading
+    matches_manifest = len(readers) == 1 and likeliest.as_written and likeliest.as_labelled
     if quickly and matches_manifest:
         return readers[0]
     from cosmicloops.store.repair.recomputing import confirm_by_recomputing  # This is slow to import.
@@ -76,8 +81,10 @@ def is_vacant(path: Path) -> bool:
         raise CosmicLoopsError(
             f"Cannot use {path} as a store: {error.strerror}. Give another path."
         ) from None
-    # A driver that stopped before it had created the store may have left these names behind.
-    return names <= {CLAIMS, STAGING, f".zattrs{PARTIAL}"} and not is_ready(path)
+    # A driver that stopped before it had created the store may have left these names behind. If its staged
+    # arrays are ready, however, they already count as a store (see staging.py).
+    leftovers = {CLAIMS, STAGING, f".zattrs{PARTIAL}"}
+    return names <= leftovers and not is_ready(path)
 
 
 def _open_by_checksums(path: Path, manifest: Manifest) -> StoreReader:
@@ -98,7 +105,8 @@ def _open_by_checksums(path: Path, manifest: Manifest) -> StoreReader:
 
 def _first_blocks_match(reader: StoreReader) -> bool:
     """Say whether the first block of each harmonic can be read without raising `Edited`."""
-    # `dict` keeps the last value for each key, so reversing the list keeps each harmonic's first block.
+    # The list is of sorted pairs (harmonic, start). `dict` keeps the last value for each key, so reversing
+    # the list keeps the start of each harmonic's first block.
     first_blocks = dict(reversed(reader.written_blocks()))
     try:
         for harmonic, start in first_blocks.items():

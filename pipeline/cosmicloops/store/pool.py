@@ -1,7 +1,9 @@
 """Pooling stores that have the same physics: checking that they are compatible, and reading them as one.
 
 A *block* is the run of batches of one harmonic that share a chunk file. A value is *blank* if it has the
-placeholder, such as NaN, that stands for work that has not been done.
+placeholder, such as NaN, that stands for work that has not been done. Each measure has a checksum variable,
+which is 0 for a batch whose values are blank. A *schema* (see format.py) lists a store's variables and their
+shapes.
 """
 
 import uuid
@@ -34,7 +36,7 @@ class SeedPool:
     def __init__(self, readers: list[StoreReader], config: Config) -> None:
         """Pool the stores in `readers`, which may be empty. Anything in `config` that they lack is blank."""
         self.readers = readers
-        self.schema = Schema(config, [], 0)
+        self.schema = Schema(config, harmonics=[], batches=0)
         self.seed = config.seed
         # This maps each block's (harmonic, start) to the checksums that `merged_blocks` found there. A
         # checksum is 0 for a batch that had no values.
@@ -71,9 +73,9 @@ class SeedPool:
         """Return one more than the number of the last batch that has any value, or 0 if none has."""
         end = 0
         for (_, start), found in self._checksums_found.items():
-            for sums in found.values():
-                if sums.any():
-                    last = int(np.nonzero(sums)[-1].max())
+            for checksums in found.values():
+                if checksums.any():
+                    last = int(np.nonzero(checksums)[-1].max())  # The last axis is that of the batches.
                     end = max(end, start + last + 1)
         return end
 
@@ -91,10 +93,10 @@ class SeedPool:
         If `only` is given, it is a checksum variable, and only its measure is copied.
         """
         for checksum, variables in self.schema.groups(only).items():
-            count = min(target[checksum.name].shape[-1], source[checksum.name].shape[-1])
-            gaps = target[checksum.name][..., :count] == 0
+            shared_batches = min(target[checksum.name].shape[-1], source[checksum.name].shape[-1])
+            gaps = target[checksum.name][..., :shared_batches] == 0
             for variable in (*variables, checksum):
-                shared = along_batch(variable, slice(count))
+                shared = along_batch(variable, slice(shared_batches))
                 target[variable.name][shared][gaps] = source[variable.name][shared][gaps]
 
     def read(self, variable: Variable, harmonic: int, start: int, stop: int) -> np.ndarray:
@@ -103,15 +105,17 @@ class SeedPool:
         The values are the same as when `merged_blocks` read them, so they agree with the dataset's summary.
         Any batches that a running driver has added since then are left blank.
         """
-        checksum = next(key for key, group in self.schema.checked.items() if variable in (key, *group))
+        # A checksum covers all the variables of a measure, so the variable's whole measure must be read.
+        checksum = next(key for key, covered in self.schema.checked.items() if variable in (key, *covered))
         group = (*self.schema.checked[checksum], checksum)
         arrays = {each.name: self.schema.blank_batches(each, stop - start) for each in group}
         expected = np.zeros_like(arrays[checksum.name])
         found = self._checksums_found.get((harmonic, start))
         if found:
-            sums = found[checksum.name][..., : stop - start]
-            expected[..., : sums.shape[-1]] = sums
-        blocks = self._reread_blocks(harmonic, start, checksum)
+            when_loaded = found[checksum.name][..., : stop - start]
+            expected[..., : when_loaded.shape[-1]] = when_loaded
+        # Fill `arrays` from one store after another, until every batch has the expected checksum.
+        blocks = self._reread_blocks(harmonic, start, only=checksum)
         while True:
             # Discard any batch whose checksum has changed since loading. The store may have been replaced by
             # one that has the same config but different values.
@@ -124,10 +128,10 @@ class SeedPool:
                     f"{self.readers[0].path} has lost batches, or been replaced, since it was loaded. "
                     "Load it again."
                 )
-            self._fill_in(arrays, block, checksum)
+            self._fill_in(arrays, block, only=checksum)
         values = arrays[variable.name]
         values[expected == 0] = variable.blank
-        if variable.masked:
+        if variable.masked:  # These integers become floats, so that their blanks can be NaN.
             values = np.where(variable.is_blank(values), np.nan, values).astype(np.float32)
         return values
 
@@ -143,6 +147,7 @@ class SeedPool:
             if harmonic not in reader.manifest.goals or start >= reader.manifest.batches:
                 continue
             with suppress(CosmicLoopsError):
+                # With no checksums to verify it, the old reader is trusted only if the manifest is unchanged.
                 if reader.has_checksums or read_manifest(reader.path) == reader.manifest:
                     yield self._converted(reader, reader.read_block(harmonic, start, size, only), only)
             with suppress(CosmicLoopsError):
@@ -158,7 +163,7 @@ class SeedPool:
         return self.schema.adopt_block(block.arrays, reader.schema, block.harmonic, block.start, count, only)
 
     def _needs_converting(self, reader: StoreReader) -> bool:
-        """Say whether a store's variables, cutoffs or slots differ from this pool's."""
+        """Say whether a store's variables, cutoffs or length of its lists of daughters differ from ours."""
         ours = self.schema
         theirs = reader.schema
         return (
@@ -175,8 +180,8 @@ def lazy_array(pools: np.ndarray, variable: Variable, harmonics: Sequence[int], 
     """
     schema = pools.flat[0].schema
     shape = (*pools.shape, len(harmonics), *schema.batches_shape(variable, batches))
-    one_point = (1,) * pools.ndim
-    chunk_shape = (*one_point, 1, *schema.batches_shape(variable, schema.block_size))
+    one_point_and_harmonic = (1,) * (pools.ndim + 1)
+    chunk_shape = (*one_point_and_harmonic, *schema.batches_shape(variable, schema.block_size))
     dtype = np.float32 if variable.masked else variable.dtype
     return dask.array.map_blocks(
         partial(_read_block, pools, variable, list(harmonics)),
@@ -189,13 +194,14 @@ def lazy_array(pools: np.ndarray, variable: Variable, harmonics: Sequence[int], 
 
 def _read_block(pools: np.ndarray, variable: Variable, harmonics: list[int], block_info: dict) -> np.ndarray:
     """Return one chunk of a lazy array. Dask's `block_info` gives its (start, stop) along each axis."""
-    spans = block_info[None]["array-location"]
+    spans = block_info[None]["array-location"]  # Dask keeps the output's details under the key None.
     point = tuple(start for start, _ in spans[: pools.ndim])
     location = dict(zip(variable.dims, spans[pools.ndim :], strict=True))
     row, _ = location["harmonic"]
     start, stop = location["batch"]
     values = pools[point].read(variable, harmonics[row], start, stop)
-    return np.expand_dims(values, tuple(range(pools.ndim + 1)))
+    point_and_harmonic_axes = tuple(range(pools.ndim + 1))
+    return np.expand_dims(values, point_and_harmonic_axes)
 
 
 def check_poolable(configs: Sequence[tuple[Path, Config]]) -> None:
@@ -207,8 +213,9 @@ def check_poolable(configs: Sequence[tuple[Path, Config]]) -> None:
         if differences:
             raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them separately.")
         for ours, theirs in zip(config.functions, first.functions, strict=True):
-            # A function's record includes its values for some trial loops, which differ between the points of
-            # a scan. A scan's root holds the record of an arbitrary point, so compare only the code.
+            # A function's record includes its values for some trial loops, and those values differ between
+            # the points of a scan. A scan's root holds the record of an arbitrary point, so for a scan only
+            # the code is compared.
             is_same = ours.has_same_code(theirs) if config.axes else ours.is_same_function(theirs)
             if not is_same:
                 raise CosmicLoopsError(

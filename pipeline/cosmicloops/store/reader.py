@@ -26,8 +26,10 @@ class Reading(NamedTuple):
     A store that has been copied or edited may have two plausible interpretations (see repair/readings.py).
 
     `manifest` describes the store under this interpretation, and may cover less than the sweep originally
-    wrote. `as_written` is true if the values are taken to be where the sweep put them. `as_labelled` is true
-    if they are taken to be where the stored coordinates say. Both are true for an intact store.
+    wrote. `placement` gives the index of each harmonic, cutoff and so on in the stored arrays.
+
+    `as_written` is true if the values are taken to be where the sweep put them. `as_labelled` is true if they
+    are taken to be where the stored coordinates say. Both are true for an intact store.
     """
 
     manifest: Manifest
@@ -72,14 +74,18 @@ class StoreReader:
         }
 
     def without(self, keys: Collection[str]) -> "StoreReader":
-        """Return a reader of the store as it would be if it had never had the measures with these keys."""
+        """Return a reader of the store as it would be if it had never had the measures with these keys.
+
+        The keys are as for `Config.without`.
+        """
         config = self.manifest.config.without(keys)
         drops_function = any(self.manifest.config.record(key) for key in keys)
         if len(config.measures) == len(self.schema.measures) and not drops_function:
             return self
         manifest = replace(self.manifest, config=config, complete=False)
         reader = StoreReader(self.path, self.reading._replace(manifest=manifest))
-        reader.dropped = {each.name for each in {*self.schema.variables} - {*reader.schema.variables}}
+        hidden = set(self.schema.variables) - set(reader.schema.variables)
+        reader.dropped = {variable.name for variable in hidden}
         return reader
 
     def written_blocks(self, size: int | None = None) -> list[tuple[int, int]]:
@@ -95,12 +101,13 @@ class StoreReader:
         size = size or self.schema.block_size
         blocks: set[tuple[int, int]] = set()
         for harmonic, start, stop in spans:
-            blocks.update((harmonic, first) for first in range(start - start % size, stop, size))
+            block_start = start - start % size
+            blocks.update((harmonic, first) for first in range(block_start, stop, size))
         return sorted(blocks)
 
     def blocks(self, size: int | None = None) -> Iterator[Block]:
         """Read each written block in turn. `size` is as for `written_blocks`."""
-        return (self.read_block(*place, size) for place in self.written_blocks(size))
+        return (self.read_block(harmonic, start, size) for harmonic, start in self.written_blocks(size))
 
     def read_block(
         self, harmonic: int, start: int, size: int | None = None, only: Variable | None = None
@@ -116,21 +123,25 @@ class StoreReader:
         stop = min(start + (size or self.schema.block_size), self.manifest.batches)
         arrays = {}
         damage = []
-        groups = self.schema.groups(only)
+        groups = self.schema.groups(only)  # from each checksum variable to the variables that it covers
         value_variables = [each for group in groups.values() for each in group]
         for variable in (DONE, *reversed(groups), *value_variables):
-            if self.has_checksums or variable not in self.schema.checked:
+            is_checksum = variable in self.schema.checked
+            if self.has_checksums or not is_checksum:
                 arrays[variable.name], unreadable = self._arrays[variable].read(harmonic, start, stop)
                 damage += unreadable
         marked = arrays.pop(DONE.name)
-        block = Block(harmonic, start, np.zeros_like(marked), marked, arrays, damage)
+        block = Block(
+            harmonic, start, done=np.zeros_like(marked), marked=marked, arrays=arrays, damage=damage
+        )
         is_expected = np.arange(start, stop) < self._batches_expected(harmonic)
         self._note_damage(block, DONE, is_expected & ~marked)
         for checksum, variables in groups.items():
             self._verify(block, checksum, variables)
         if only:
             return block
-        return block._replace(done=self.schema.held(arrays), damage=list(dict.fromkeys(damage)))
+        distinct_damage = list(dict.fromkeys(block.damage))
+        return block._replace(done=self.schema.held(block.arrays), damage=distinct_damage)
 
     def _batches_expected(self, harmonic: int) -> int:
         """Return how many batches of a harmonic must be present if the store is undamaged."""
@@ -143,7 +154,7 @@ class StoreReader:
 
         If a checksum fails because the values are missing, record that as damage. If it fails for any other
         reason, raise `Edited`. A store of format 1 has no checksums, so it is checked only for impossible
-        values.
+        values. In either case, the block is left with the checksum of each valid batch, and 0 for the others.
         """
         value_arrays = [block.arrays[variable.name] for variable in variables]
         actual = checksums(
@@ -176,7 +187,7 @@ class StoreReader:
     def _note_damage(self, block: Block, variable: Variable, flags: np.ndarray) -> None:
         """Add to `block.damage` the chunk files of the first and the last batch for which `flags` is true."""
         if flags.any():
-            batches = block.start + np.nonzero(flags)[-1]
+            batches = block.start + np.nonzero(flags)[-1]  # The last axis of `flags` is that of the batches.
             ends = (batches.min(), batches.max())
             block.damage.extend(self._arrays[variable].file_of(block.harmonic, batch) for batch in ends)
 

@@ -19,8 +19,8 @@ _ALWAYS_STATED = ("seed", "family", "batch_size")
 def runs_of(config: Config, seed: int, goals: Sequence[Mapping[int, Goal]]) -> list[dict[str, Any]]:
     """Return configs, as a user would write them, that together reach these goals with the given seed.
 
-    `goals` has one mapping for each of the config's points, from each harmonic to its goal (the number of
-    batches requested).
+    `goals` has one mapping for each point of a scan, or a single mapping for a plain sweep. A mapping takes
+    each harmonic to its goal (the number of batches requested).
     """
     # Points can share a config if they have the same goal for the same harmonics.
     points_by_work = defaultdict(list)
@@ -30,36 +30,39 @@ def runs_of(config: Config, seed: int, goals: Sequence[Mapping[int, Goal]]) -> l
             harmonics_by_goal[goal].append(harmonic)
         for goal, harmonics in harmonics_by_goal.items():
             points_by_work[goal, tuple(harmonics)].append(point)
-    keys: dict[str, Any] = config.model_dump(mode="json") | {"seed": seed}
+    settings: dict[str, Any] = config.model_dump(mode="json") | {"seed": seed}
     runs = []
     for (goal, shared_harmonics), points in points_by_work.items():
-        for axes in _grids(points):
+        for axes in _grids(points):  # A config can scan only a full Cartesian product of values.
             changes = {
                 "harmonics": list(shared_harmonics),
-                "parameters": keys.get("parameters", {}) | axes,
+                "parameters": settings.get("parameters", {}) | axes,
                 "batches": goal.least,
                 "relative_error": goal.relative_error,
                 "max_batches": goal.most if goal.relative_error else None,
             }
-            runs.append(_without_defaults(keys | changes))
+            runs.append(_without_defaults(settings | changes))
     return runs
 
 
 def _grids(points: list[Point]) -> Iterator[dict[str, list[Any]]]:
     """Split some points into Cartesian products, and yield each product as a list of values per parameter."""
     axes = {name: list(dict.fromkeys(point[name] for point in points)) for name in points[0]}
-    if math.prod(map(len, axes.values())) == len(points):
+    combinations = math.prod(map(len, axes.values()))
+    if combinations == len(points):
         yield axes
         return
-    name = next(name for name, values in axes.items() if len(values) > 1)
-    for value in axes[name]:
-        yield from _grids([point for point in points if point[name] == value])
+    # Some combinations are absent, so split the points by the first parameter that varies among them.
+    varying = next(name for name, values in axes.items() if len(values) > 1)
+    for value in axes[varying]:
+        yield from _grids([point for point in points if point[varying] == value])
 
 
-def _without_defaults(keys: dict[str, Any]) -> dict[str, Any]:
+def _without_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings that are neither empty nor at their defaults, and those in `_ALWAYS_STATED`."""
     kept = {}
     for key, field in Config.model_fields.items():
-        value = keys.get(key)
+        value = settings.get(key)
         if key in _ALWAYS_STATED or (value and value != field.default):
             kept[key] = value
     return kept

@@ -1,8 +1,8 @@
 """A scan on disk: a Zarr group that holds one ordinary store for each point.
 
-The group's root attributes record only the config that was run last. Earlier runs may have added other
-points, which are found by listing the folder. So each point's own store is the only record of what that point
-holds.
+A *point* is one combination of the values of the scanned parameters. The group's root attributes record only
+the config that was run last. Earlier runs may have added other points, which are found by listing the folder.
+So each point's own store is the only record of what that point holds.
 """
 
 import os
@@ -42,7 +42,9 @@ class ScanRoot(NamedTuple):
 
 def folder_of_point(scan: Path, point: Point) -> Path:
     """Return the path of a point's store, which is named after its values, as in `tilt=0.3,width=1`."""
-    name = ",".join(f"{key}={quote(str(canonical(value)), safe='')}" for key, value in sorted(point.items()))
+    # `canonical` gives 1 and 1.0 the same name, and `quote` escapes characters such as "/" and ",".
+    texts = {key: quote(str(canonical(value)), safe="") for key, value in sorted(point.items())}
+    name = ",".join(f"{key}={text}" for key, text in texts.items())
     if name.endswith("."):  # Windows would drop a trailing full stop.
         name = name.removesuffix(".") + "%2E"
     if len(name.encode()) > _LONGEST_NAME:
@@ -77,6 +79,7 @@ def write_scan_root(path: Path, config: Config, *, complete: bool, is_idle: bool
     removed. It is written again only if `is_idle` is true, which means that the run has finished writing its
     points.
     """
+    # The presence of the attribute "scan" is what tells a scan from a plain store.
     attrs = {"format": FORMAT, "format_version": format_for(config), "scan": 1, **config.attrs}
     with explaining_write_errors(path):
         retry_if_denied((path / ".zmetadata").unlink, missing_ok=True)
@@ -98,8 +101,8 @@ def is_root_current(path: Path) -> bool:
 def changing_point(store: Path) -> Iterator[None]:
     """Keep a scan's consolidated metadata valid while one of its points is run as a plain sweep.
 
-    The metadata is removed on entry, and is written again if the `with` block succeeds. Nothing is done
-    unless `store` is inside a writable scan.
+    The metadata (`.zmetadata`) is removed on entry, and is written again if the `with` block succeeds.
+    Nothing is done unless `store` is inside a writable scan.
     """
     scan = real_path(store).parent
     if "scan" not in read_json(scan / ".zattrs") or not os.access(scan, os.W_OK):
@@ -116,7 +119,9 @@ def point_folders(path: Path) -> list[Path]:
     """Return the folders in a scan whose names have the form of a point's name, such as `tilt=0.3`."""
     names = os.listdir(path) if path.is_dir() else []
     return [
-        path / name for name in sorted(names) if "=" in name and name[0] != "." and (path / name).is_dir()
+        path / name
+        for name in sorted(names)
+        if "=" in name and not name.startswith(".") and (path / name).is_dir()
     ]
 
 
@@ -127,7 +132,7 @@ def read_stored_points(path: Path, scan: Config) -> list[tuple[Point, Config]]:
 
 
 def read_stored_point(folder: Path, scan: Config) -> tuple[Point, Config] | None:
-    """Return the point stored in one folder of a scan and its config, or None if it has no store yet.
+    """Return the point and the config of the store in one folder of a scan, or None if it has no store.
 
     Raise an error if the folder does not belong to the scan whose config is `scan`.
     """
@@ -165,7 +170,7 @@ def axes_of(points: list[Point], names: Axes) -> Axes:
     """
     try:
         axes = {name: as_axis([point[name] for point in points]) for name in names}
-        count_points(axes)
+        count_points(axes)  # Called only to raise a ValueError if there are too many points.
     except ValueError as error:
         raise InputError(
             f"parameters: with the values that are already stored, {error}, or use a new store."

@@ -1,4 +1,8 @@
-"""Reading one or more scans: finding the stores of each point, and adding up their results."""
+"""Reading one or more scans: finding the stores of each point, and adding up their results.
+
+A *point* is one combination of the values of the scanned parameters. A *pool* is a set of stores, or of
+scans, that are read together as one dataset.
+"""
 
 import json
 from collections.abc import Sequence
@@ -38,28 +42,27 @@ def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int]
     for path, root in scans:
         points += root.config.points
         points += [point for point, _ in points_by_scan[path]]
-    point_configs = [each for pairs in points_by_scan.values() for _, each in pairs]
+    stored_points = [pair for pairs in points_by_scan.values() for pair in pairs]
+    point_configs = [point_config for _, point_config in stored_points]
     root_configs = [root.config for _, root in scans]
     changes = {
         "axes": axes_of(points, first.config.axes),
         "fit_range": pooled_config(first.config, root_configs, fit_range).fit_range,
     }
     _, first_full_config = full_configs[0]
-    config = pooled_config(first_full_config, [*root_configs, *point_configs], None).model_copy(
-        update=changes
-    )
-    config = config.with_shared_columns(point_configs)
+    config = pooled_config(first_full_config, [*root_configs, *point_configs], fit_range=None)
+    config = config.model_copy(update=changes).with_shared_columns(point_configs)
     folders = {folder_of_point(path, point) for path in points_by_scan for point, _ in points_by_scan[path]}
 
     def sums_at(point: Point) -> PointSums:
         candidates = [folder_of_point(path, point) for path in points_by_scan]
         paths = [folder for folder in candidates if folder in folders]
-        return retry_if_replaced(
-            paths,
-            lambda: PointSums(
-                _open_point_stores(paths, config), config.at(point), distinct_seeds(root_configs)
-            ),
-        )
+
+        def read() -> PointSums:
+            readers = _open_point_stores(paths, config)
+            return PointSums(readers, config.at(point), distinct_seeds(root_configs))
+
+        return retry_if_replaced(paths, read)
 
     def has_every_store(path: Path, root: ScanRoot) -> bool:
         return {folder_of_point(path, point) for point in root.config.points} <= folders
@@ -67,13 +70,13 @@ def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int]
     sums = [sums_at(point) for point in config.points]
     unfinished = [path for path, root in scans if not root.complete or not has_every_store(path, root)]
     if not unfinished and not all(each.is_complete for each in sums):
-        unfinished = [first_path]
+        unfinished = [first_path]  # No one scan is known to be at fault, so the warning names the first.
     caveats = [f"The scan in {path} is partial. Run it again to go on." for path in unfinished]
     attrs = {"software": first.software, "points": len(sums)}
     if config.functions:
-        trials = [[point, _trials(each)] for pairs in points_by_scan.values() for point, each in pairs]
+        trials = [[point, _trials(point_config)] for point, point_config in stored_points]
         attrs[TRIALS] = json.dumps(trials)
-    return Totals(config, sums, list(points_by_scan), caveats, attrs)
+    return Totals(config, points=sums, sources=list(points_by_scan), unfinished=caveats, attrs=attrs)
 
 
 def _with_all_measures(root: Config, stored: list[tuple[Point, Config]]) -> Config:
@@ -86,8 +89,8 @@ def _with_all_measures(root: Config, stored: list[tuple[Point, Config]]) -> Conf
 def _open_point_stores(paths: list[Path], scan: Config) -> list[StoreReader]:
     """Open the stores of one point, hiding any user's measure whose code differs from the scan's record.
 
-    Such outdated values remain if a driver was stopped before it had dropped a measure's old values at every
-    point.
+    After a measure's code changes, the driver drops its old values point by point. If the driver is stopped
+    part of the way through, some points still have the outdated values.
     """
     readers = []
     for reader in map(open_store, paths):

@@ -51,6 +51,7 @@ def move_in(store: Path) -> None:
 
     Every old array is moved out before any new array is moved in, so that no reader finds a mixture.
     """
+    # Zarr's consolidated metadata describes the old arrays, so it goes first.
     retry_if_denied((store / ".zmetadata").unlink, missing_ok=True)
     (store / _OLD).mkdir(exist_ok=True)
     names = sorted(folder.name for folder in (store / _NEW).iterdir() if folder.is_dir())
@@ -89,6 +90,7 @@ def arrays_signature(store: Path) -> object:
     """Return a value that changes whenever a store's arrays are replaced."""
     try:
         waiting = os.listdir(store / _NEW) if is_ready(store) else None
+        # Every store has the array `verdict`, and a replacement for it is a new folder with a new inode.
         inode = array_folder(store, "verdict").stat().st_ino
         return waiting, inode
     except OSError:

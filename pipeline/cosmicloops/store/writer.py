@@ -2,7 +2,7 @@
 
 Each file is replaced atomically. The values are written first, then their checksums, and then `done`.
 
-The store must have exactly the chunks and encoding that this package writes, and any other must first be
+The store must have exactly the chunks and encoding that this package writes. Any other store must first be
 rebuilt (see building.py). A *block* is the run of batches of one harmonic that share a chunk file.
 """
 
@@ -55,11 +55,11 @@ def pack(schema: Schema, harmonic: int, start: int, stop: int, arrays: Arrays) -
     """
     data = {name: encode(values) for name, values in arrays.items()}
     for checksum, variables in schema.checked.items():
-        if variables[0].name in arrays:
+        if variables[0].name in arrays:  # This measure is among those that were computed.
             sums = checksums(schema.config, checksum.name, harmonic, start, variables, arrays)
             data[checksum.name] = encode(sums)
     data[DONE.name] = _all_done(stop - start)
-    return Batches(harmonic, start, stop, data, schema.slots_used(arrays))
+    return Batches(harmonic, start, stop, data, slots=schema.slots_used(arrays))
 
 
 def unpack(schema: Schema, data: dict[str, bytes], count: int) -> Arrays:
@@ -87,6 +87,7 @@ def _all_done(count: int) -> bytes:
 
 def write_attrs(folder: Path, existing: dict[str, Any], manifest: Manifest, variable: Variable) -> None:
     """Write a variable's attributes, together with any others in `existing`, such as those a user added."""
+    # xarray takes the names of the dimensions from `_ARRAY_DIMENSIONS`.
     attrs = existing | manifest.attrs_of(variable) | {"_ARRAY_DIMENSIONS": list(variable.dims)}
     replace_file(
         folder / ".zattrs", json.dumps(attrs, indent=2).encode(), durable=variable.name == VERDICT_CHECKSUM
@@ -98,8 +99,9 @@ def write_whole(store: Path, schema: Schema, variable: Variable, values: np.ndar
     size = schema.chunks(variable)[0]
     values = np.asarray(values, variable.dtype)
     for number, start in enumerate(range(0, len(values), size)):
+        # Zarr needs every chunk to be of full size, so `resize` pads the last one by repeating its values.
         chunk = np.resize(values[start : start + size], schema.chunks(variable))
-        replace_file(store / chunk_name(variable, 0, number), encode(chunk))
+        replace_file(store / chunk_name(variable, row=0, block=number), encode(chunk))
 
 
 def finish_replacement(path: Path) -> None:
@@ -118,7 +120,7 @@ def finish_replacement(path: Path) -> None:
 def write_root(path: Path, attrs: dict[str, Any]) -> None:
     """Write the root attributes of a store or a scan, and keep any others that are there."""
     earlier = read_attrs(path)
-    if earlier.get("format_version", 0) >= 4 > attrs["format_version"]:
+    if earlier.get("format_version", 0) >= 4 and attrs["format_version"] < 4:
         # The store is going back to an older format, and only format 4 has the attribute `columns`.
         earlier.pop("columns", None)
     replace_file(path / ".zattrs", json.dumps(earlier | attrs, indent=2).encode(), durable=True)
@@ -131,14 +133,14 @@ def consolidate(path: Path, *, shared: bool = False) -> None:
     `shared` must be true if other processes may write the file at the same time. zarr's own function is not
     used, because it would take longer than computing a whole point of a scan.
     """
-    content = {"metadata": dict(_metadata_under(path, "")), "zarr_consolidated_format": 1}
+    content = {"metadata": dict(_metadata_under(path, prefix="")), "zarr_consolidated_format": 1}
     replace_file(path / ".zmetadata", json.dumps(content).encode(), shared=shared)
 
 
 def is_consolidated(path: Path) -> bool:
     """Say whether the consolidated metadata matches the groups and arrays that are on disk now."""
     consolidated = read_json(path / ".zmetadata").get("metadata", {})
-    actual = dict(_metadata_under(path, ""))
+    actual = dict(_metadata_under(path, prefix=""))
     # The contents of `.zgroup` entries are not compared, as zarr adds keys to them when it consolidates a
     # copy.
     return consolidated.keys() == actual.keys() and all(
@@ -149,8 +151,8 @@ def is_consolidated(path: Path) -> bool:
 def _metadata_under(folder: Path, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the name and the content of each metadata file in a folder and its subfolders.
 
-    `prefix` is the folder's path relative to the root. If a subfolder has its own consolidated metadata, as a
-    point of a scan does, that is used in place of the individual files.
+    `prefix` is the folder's path relative to the root, and is "" for the root itself. If a subfolder has its
+    own consolidated metadata, as a point of a scan does, that metadata is used in place of its other files.
     """
     zarray = read_json(f"{folder}/.zarray")
     if zarray:
@@ -179,7 +181,8 @@ class StoreWriter:
         self._claim = claim
         self._manifest = manifest
         self._schema = manifest.schema
-        self._chunk_size = self._schema.chunks(DONE)[1]
+        # The number of batches in a chunk is less than `block_size` if the whole store has fewer batches.
+        _, self._batches_per_chunk = self._schema.chunks(DONE)
         with self._writing():
             for variable in self._schema.variables:
                 for leftover in (path / variable.name).glob(f"*{PARTIAL}"):
@@ -199,9 +202,9 @@ class StoreWriter:
                         self._save_chunk(variable, harmonic, block, with_variable)
 
     def mark(self, harmonic: int, start: int, done: np.ndarray) -> None:
-        """Correct the stored `done` of a block, as when an earlier driver stopped just before writing it."""
+        """Correct a block's stored `done`, which is stale if a driver stopped just before writing it."""
         with self._writing():
-            part = Batches(harmonic, start, start + len(done), {DONE.name: encode(done)})
+            part = Batches(harmonic, start, stop=start + len(done), data={DONE.name: encode(done)})
             self._save_chunk(DONE, harmonic, start // self._schema.block_size, [part])
 
     def finish(self, summary: Mapping[str, np.ndarray], *, complete: bool) -> None:
@@ -224,15 +227,15 @@ class StoreWriter:
         """Write the batches in `parts` into the variable's chunk for block number `block`."""
         schema = self._schema
         file = f"{self._path}/{chunk_name(variable, self._manifest.rows[harmonic], block)}"
-        fills_chunk = parts[0].stop - parts[0].start == self._chunk_size
+        fills_chunk = parts[0].stop - parts[0].start == self._batches_per_chunk
         if fills_chunk and not variable.is_list:  # A list of daughters may first need padding.
             replace_file(file, parts[0].data[variable.name])
             return
         try:
-            shape = schema.batches_shape(variable, self._chunk_size)
+            shape = schema.batches_shape(variable, self._batches_per_chunk)
             values = decode(Path(file).read_bytes(), variable.dtype, shape).copy()
         except UNREADABLE:  # The chunk is new or damaged. Damage is reported when the store is next read.
-            values = schema.blank_batches(variable, self._chunk_size)
+            values = schema.blank_batches(variable, self._batches_per_chunk)
         for part in parts:
             first = part.start % schema.block_size
             count = part.stop - part.start
@@ -245,7 +248,7 @@ class StoreWriter:
     def _write_manifest(self, manifest: Manifest) -> None:
         """Write every copy of the manifest."""
         folder = self._path / VERDICT_CHECKSUM
-        verdict_checksum = next(iter(self._schema.checked))
+        verdict_checksum = next(iter(self._schema.checked))  # The verdicts are always the first measure.
         write_attrs(folder, read_attrs(folder), manifest, verdict_checksum)
         write_root(self._path, manifest.attrs)
         consolidate(self._path)

@@ -18,7 +18,8 @@ from cosmicloops.store.format import COMPRESSOR, UNREADABLE, Schema, chunk_name,
 from cosmicloops.study.dataset_layout import along_batch
 from cosmicloops.support.errors import CosmicLoopsError
 
-_SMALL_FILE = 100_000  # bytes
+_MAX_CACHED_BYTES = 100_000  # Only JSON files that are smaller than this are cached.
+_REAL_KINDS = "biuf"  # numpy's codes for booleans, signed integers, unsigned integers and floats
 
 
 class Metadata(NamedTuple):
@@ -27,7 +28,7 @@ class Metadata(NamedTuple):
     shape: tuple[int, ...]
     dims: tuple[str, ...]
     attrs: dict[str, Any]
-    zarray: dict[str, Any]  # empty in Zarr format 3
+    zarray: dict[str, Any]  # the content of the file `.zarray`, or {} in Zarr format 3
 
 
 class Placement(NamedTuple):
@@ -53,7 +54,7 @@ def read_json(path: Path | str) -> dict[str, Any]:
         content = _read_bytes(path)
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         return {}
-    if len(content) < _SMALL_FILE:
+    if len(content) < _MAX_CACHED_BYTES:
         return dict(_parse(content))
     return dict(_parse.__wrapped__(content))  # A large file bypasses the cache.
 
@@ -85,11 +86,12 @@ def read_metadata(folder: Path | str) -> Metadata | None:
     """Return the metadata of the array in a folder, or None if it is missing or damaged."""
     zarray = read_json(f"{folder}/.zarray")
     attrs = read_attrs(folder)
-    described = zarray or read_json(f"{folder}/zarr.json")
-    if "shape" not in described:
+    # In each `or`, the first choice is for Zarr format 2, and the second for format 3.
+    description = zarray or read_json(f"{folder}/zarr.json")
+    if "shape" not in description:
         return None
-    dims = attrs.get("_ARRAY_DIMENSIONS") or described.get("dimension_names") or ()
-    return Metadata(tuple(described["shape"]), tuple(dims), attrs, zarray)
+    dims = attrs.get("_ARRAY_DIMENSIONS") or description.get("dimension_names") or ()
+    return Metadata(tuple(description["shape"]), tuple(dims), attrs, zarray)
 
 
 def native_zarray(schema: Schema, variable: Variable) -> dict[str, Any]:
@@ -124,9 +126,10 @@ def read_whole(folder: Path | str, metadata: Metadata | None = None) -> np.ndarr
         return None
     with suppress(*UNREADABLE):
         if _has_native_encoding(metadata.zarray) and tuple(metadata.zarray["chunks"]) == metadata.shape:
-            only_chunk = ".".join("0" * len(metadata.shape))
+            only_chunk = ".".join("0" * len(metadata.shape))  # such as "0.0" for two dimensions
             with suppress(FileNotFoundError):
                 return decode(_read_bytes(f"{folder}/{only_chunk}"), metadata.zarray["dtype"], metadata.shape)
+            # The chunk's file is missing.
             dtype = metadata.zarray["dtype"]
             fill_value = metadata.zarray["fill_value"] or np.zeros((), dtype)
             return np.full(metadata.shape, fill_value, dtype)
@@ -167,7 +170,8 @@ class BatchArray:
         is_in_order = self._dims == variable.dims and "batch" not in placement.positions
         if _has_native_encoding(self._zarray) and is_in_order:
             size = self._zarray["chunks"][self._dims.index("batch")]
-            expected = [[1, *schema.batches_shape(variable, size)], native["dtype"], native["fill_value"]]
+            chunks = [1, *schema.batches_shape(variable, size)]  # A chunk holds one harmonic.
+            expected = [chunks, native["dtype"], native["fill_value"]]
             if [self._zarray[key] for key in ("chunks", "dtype", "fill_value")] == expected:
                 self._chunk_size = size
 
@@ -181,7 +185,7 @@ class BatchArray:
         spans = []
         with suppress(FileNotFoundError):
             for name in os.listdir(self._folder):
-                indices = name.split(".")
+                indices = name.split(".")  # A chunk is named by its index along each axis, as in 2.0.1.
                 if len(indices) == len(self._dims) and all(map(str.isdecimal, indices)):
                     start = int(indices[self._dims.index("batch")]) * self._chunk_size
                     row = int(indices[0])
@@ -203,6 +207,7 @@ class BatchArray:
         values = self._schema.blank_batches(self._variable, stop - start)
         read = self._read_chunks if self._chunk_size else self._read_with_zarr
         unreadable = read(harmonic, start, values)
+        # Undo any reordering of the other dimensions. `values` has no axis for the harmonic, `dims[0]`.
         for axis, dim in enumerate(self._variable.dims[1:]):
             if dim != "batch" and dim in self._placement.positions:
                 values = values.take(self._placement.positions[dim], axis)
@@ -216,10 +221,11 @@ class BatchArray:
         stop = min(start + self._batches_in(values), self._stored_batches)
         if start >= stop:
             return []
-        for first in range(start - start % size, stop, size):
-            name = self.file_of(harmonic, first)
-            low = max(start, first)
-            high = min(stop, first + size)
+        for chunk_start in range(start - start % size, stop, size):
+            name = self.file_of(harmonic, chunk_start)
+            # The wanted batches that lie in this chunk are those from `low` to `high`.
+            low = max(start, chunk_start)
+            high = min(stop, chunk_start + size)
             try:
                 data = (self._folder.parent / name).read_bytes()
                 chunk = decode(data, variable.dtype, self._schema.batches_shape(variable, size))
@@ -229,7 +235,7 @@ class BatchArray:
                 unreadable.append(name)
                 continue
             in_values = along_batch(variable, slice(low - start, high - start))
-            in_chunk = along_batch(variable, slice(low - first, high - first))
+            in_chunk = along_batch(variable, slice(low - chunk_start, high - chunk_start))
             values[in_values] = chunk[in_chunk]
         return unreadable
 
@@ -241,7 +247,7 @@ class BatchArray:
             positions = self._placement.positions["batch"][start:stop]
         else:
             positions = np.arange(start, min(stop, self._stored_batches))
-        present = np.flatnonzero(positions >= 0)
+        present = np.flatnonzero(positions >= 0)  # A batch that a copy has left out has the position −1.
         if not len(present):
             return []
         selection = {"harmonic": self._placement.rows[harmonic], "batch": positions[present]}
@@ -250,8 +256,8 @@ class BatchArray:
             stored = _open_with_zarr(self._folder).oindex[index]
         except UNREADABLE:
             return [variable.name]
-        remaining = [dim for dim in self._dims if dim != "harmonic"]
-        stored = np.transpose(stored, [remaining.index(dim) for dim in variable.dims[1:]])
+        stored_dims = [dim for dim in self._dims if dim != "harmonic"]
+        stored = np.transpose(stored, [stored_dims.index(dim) for dim in variable.dims[1:]])
         values[along_batch(variable, present)] = self._to_declared_dtype(stored)
         return []
 
@@ -264,7 +270,7 @@ class BatchArray:
 
         In a copy, xarray may have converted integers to floats so that it could represent NaN.
         """
-        if stored.dtype.kind in "biuf":
+        if stored.dtype.kind in _REAL_KINDS:
             stored = np.where(np.isnan(stored), self._variable.blank, stored)
             with np.errstate(all="ignore"):
                 values = stored.astype(self._variable.dtype)

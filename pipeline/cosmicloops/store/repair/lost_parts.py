@@ -11,6 +11,7 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 
 def require_arrays(path: Path, *names: str) -> None:
+    """Raise an error unless the store has a folder for each of these arrays."""
     missing = [name for name in names if not array_folder(path, name).is_dir()]
     if missing:
         raise CosmicLoopsError(
@@ -43,8 +44,10 @@ def open_without_manifest(path: Path, config: Config | None) -> StoreReader:
     if read_metadata(path / "verdict") is None:
         raise CosmicLoopsError(f"{path} has lost its dot-files, such as verdict/.zarray. {copy_again}.")
     if config is None:
+        # Each message below ends this phrase by saying what is restored.
         run_again = "run its config on it again, which checks the results and restores"
-        if (path / ".zgroup").exists() or (path / "zarr.json").exists():
+        is_zarr_group = (path / ".zgroup").exists() or (path / "zarr.json").exists()
+        if is_zarr_group:
             raise CosmicLoopsError(
                 f"{path} has lost its attributes, as when xarray appends to it. To keep its results, "
                 f"{run_again} the attributes."
@@ -53,6 +56,6 @@ def open_without_manifest(path: Path, config: Config | None) -> StoreReader:
             f"{path} has lost its dot-files, such as .zattrs. {copy_again}; or {run_again} them."
         )
     require_arrays(path, DONE.name)
-    from cosmicloops.store.repair.recomputing import recover
+    from cosmicloops.store.repair.recomputing import recover  # This is slow to import.
 
     return recover(path, config)

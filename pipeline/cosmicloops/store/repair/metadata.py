@@ -1,4 +1,8 @@
-"""Finding damage in a store's metadata, coordinates and summary, all of which can be rebuilt."""
+"""Finding damage in a store's metadata, coordinates and summary, all of which can be rebuilt.
+
+The *summary* is the variables that are worked out from all the batches, such as `p_stable`. The *dot-files*
+are Zarr's metadata files at the root of the store. readings.py explains `as_written` and `as_labelled`.
+"""
 
 import os
 from pathlib import Path
@@ -14,6 +18,7 @@ from cosmicloops.store.zarr_arrays import is_native, read_json, read_metadata, r
 from cosmicloops.study.dataset_layout import DONE
 
 _DOT_FILES = (".zattrs", ".zgroup", ".zmetadata")
+_MAX_NAMES_IN_MESSAGE = 3
 
 
 def damaged_metadata(reader: StoreReader) -> list[str]:
@@ -47,11 +52,13 @@ def _is_summary_intact(reader: StoreReader, variable: Variable) -> bool:
     values = read_whole(folder, metadata)
     if values is None:
         return False
-    is_as_written = reader.manifest.summary.get(variable.name) in (None, summary_crc(values))
-    return is_as_written or not is_native(metadata, reader.schema, variable)
+    recorded_crc = reader.manifest.summary.get(variable.name)
+    crc_agrees = recorded_crc in (None, summary_crc(values))  # A CRC that is not recorded cannot disagree.
+    return crc_agrees or not is_native(metadata, reader.schema, variable)
 
 
 def _damaged_dot_files(path: Path) -> list[str]:
+    """Return the dot-files that are missing, empty or unreadable, apart from those that xarray leaves so."""
     damaged = [name for name in _DOT_FILES if not read_json(path / name)]
     if (path / ".zattrs").exists() and (path / ".zattrs").read_bytes().strip() == b"{}":
         damaged.remove(".zattrs")  # This is not damage: xarray empties the file when it appends a variable.
@@ -87,7 +94,7 @@ def has_native_form(reader: StoreReader) -> bool:
 
 
 def has_root_attributes(reader: StoreReader) -> bool:
-    """Say whether the root has its copy of the manifest, and no rebuild is waiting to be finished."""
+    """Say whether the root has its copy of the manifest, and no new arrays are waiting in staging."""
     attrs, _ = root_attributes(reader.path)
     return attrs.get("format") == FORMAT and "goals" in attrs and not is_ready(reader.path)
 
@@ -98,5 +105,6 @@ def describe_damage(damage: list[str]) -> str:
         rest = [name for name in damage if name not in _DOT_FILES]
         others = f", and {describe_damage(rest)}" if rest else ""
         return f"no dot-files ({', '.join(_DOT_FILES)}), which a copy with * leaves out{others}"
-    more = f" and {len(damage) - 3} more" if len(damage) > 3 else ""
-    return f"missing or damaged chunks ({', '.join(damage[:3])}{more})"
+    unnamed = len(damage) - _MAX_NAMES_IN_MESSAGE
+    more = f" and {unnamed} more" if unnamed > 0 else ""
+    return f"missing or damaged chunks ({', '.join(damage[:_MAX_NAMES_IN_MESSAGE])}{more})"

@@ -21,11 +21,14 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE
 from cosmicloops.support.errors import CosmicLoopsError
 
+_NUMERIC_KINDS = "iuf"  # numpy's codes for signed integers, unsigned integers and floats
+
 
 def possible_readings(path: Path, manifest: Manifest) -> list[Reading]:
     """Return the one or two ways in which this store can be read, the likelier first."""
     schema = manifest.schema
     sizes = _sizes(path, manifest)
+    # The "written" labels are those that the manifest gives, and the "stored" ones are those now on disk.
     written_labels = {each.name: values for each, values in schema.coordinates.items() if each.name in sizes}
     stored_labels = {dim: read_whole(array_folder(path, dim)) for dim in written_labels}
     # A driver of format 1 enlarged the arrays in place before it updated the manifest. If it stopped in
@@ -33,8 +36,8 @@ def possible_readings(path: Path, manifest: Manifest) -> list[Reading]:
     growable_dims = ("harmonic", "batch") if manifest.version == 1 and not manifest.complete else ()
     shapes_match = all(
         size == len(written_labels[dim]) or (dim in growable_dims and size > len(written_labels[dim]))
-        for dim, each in sizes.items()
-        for size in each
+        for dim, sizes_found in sizes.items()
+        for size in sizes_found
     )
     labels_match = all(
         labels is not None
@@ -44,9 +47,8 @@ def possible_readings(path: Path, manifest: Manifest) -> list[Reading]:
     )
     readings = []
     if shapes_match:
-        readings.append(
-            Reading(manifest, Placement(manifest.rows, {}), as_written=True, as_labelled=labels_match)
-        )
+        placement = Placement(manifest.rows, positions={})
+        readings.append(Reading(manifest, placement, as_written=True, as_labelled=labels_match))
     if shapes_match and labels_match:
         return readings
     try:
@@ -73,12 +75,21 @@ def _sizes(path: Path, manifest: Manifest) -> dict[str, set[int]]:
                 )
             for dim, size in zip(dims, found.shape, strict=True):
                 sizes.setdefault(dim, set()).add(size)
+    # These four dimensions get an entry even if no array's metadata could be read.
     return {dim: set() for dim in ("harmonic", "cutoff", "batch", "loop")} | sizes
 
 
 def _checked_labels(dim: str, labels: np.ndarray | None, sizes: set[int]) -> np.ndarray:
-    """Return the labels, or raise a ValueError unless they are distinct numbers that fit the arrays."""
-    if labels is None or labels.dtype.kind not in "iuf" or labels.ndim != 1 or sizes - {len(labels)}:
+    """Return the labels if they are distinct numbers that fit the arrays, and otherwise raise a ValueError.
+
+    `sizes` has the lengths of the arrays along `dim`.
+    """
+    if (
+        labels is None
+        or labels.dtype.kind not in _NUMERIC_KINDS
+        or labels.ndim != 1
+        or any(size != len(labels) for size in sizes)
+    ):
         raise ValueError(f"its {dim} coordinate is missing or does not fit its arrays")
     if not len(labels):
         raise ValueError(f"it holds no {dim}")
@@ -97,8 +108,10 @@ def _reading_from_labels(
     """
     harmonics = labels.pop("harmonic")
     batches = labels.pop("batch")
-    if not ((batches >= 0) & (batches < MAX_BATCHES) & (batches == batches.round())).all():
+    is_batch_number = (batches >= 0) & (batches < MAX_BATCHES) & (batches == batches.round())
+    if not is_batch_number.all():
         raise ValueError("its batch coordinate does not hold batch numbers")
+    # A copy may select harmonics, batches and cutoffs. Along any other dimension it may only reorder.
     for dim, values in labels.items():
         if dim != "cutoff" and not np.array_equal(np.sort(values), written[dim]):
             raise ValueError(f"its {dim} coordinate has lost or gained labels, and a batch counts only whole")
@@ -111,10 +124,11 @@ def _reading_from_labels(
             "its harmonic or cutoff coordinate holds values that this sweep cannot have"
         ) from None
     goals = {int(n): manifest.goals.get(int(n), Goal.of(config)) for n in harmonics}
+    # As `Placement` explains, a dimension needs positions only if its labels are out of order.
     positions = {dim: np.argsort(values) for dim, values in labels.items() if (np.diff(values) < 0).any()}
     batch_count = max(int(batches.max()) + 1, *(goal.most for goal in goals.values()))
     if not np.array_equal(batches, np.arange(len(batches))):
-        positions["batch"] = np.full(batch_count, -1)
+        positions["batch"] = np.full(batch_count, -1)  # −1 marks a batch that the copy has left out.
         positions["batch"][batches.astype(int)] = np.arange(len(batches))
     relabelled = replace(manifest, config=config, goals=goals, batches=batch_count, summary={})
     return Reading(relabelled, Placement(relabelled.rows, positions), as_written=False, as_labelled=True)

@@ -1,7 +1,7 @@
 """Verifying a store that has no checksums or no attributes, by recomputing some of its loops.
 
 A store of format 1 has no checksums, and a store that has lost its attributes no longer says which sweep it
-holds.
+holds. A *reading* is one way to label a store's arrays, as readings.py explains.
 """
 
 from collections import defaultdict
@@ -34,12 +34,14 @@ from cosmicloops.usercode.checks.repeating import (
 from cosmicloops.usercode.records import MEASURE_ROLES
 
 # At each harmonic we recompute this many pairs, each of one stable and one intersecting loop. With the wrong
-# harmonic or seed, both verdicts of a pair match by chance with probability p(1 − p), which is at most 1/4.
+# harmonic or seed, both verdicts of a pair match by chance with probability p(1 − p), where p is the chance
+# that a loop is stable. That probability is at most 1/4.
 _PAIRS = 12
 # A user's measures may be costly, so they are checked on only this many loops of each harmonic.
 _LOOPS_FOR_USERS_MEASURES = 10
 # A store with no attributes is checked on more pairs, so that even a slightly wrong config is detected.
 _PAIRS_TO_RECOVER = 100
+_NUMERIC_KINDS = "iuf"  # numpy's codes for signed integers, unsigned integers and floats
 
 Sample = dict[int, Arrays]  # the stored values of some loops, by their numbers
 
@@ -75,16 +77,18 @@ def recover(path: Path, config: Config) -> StoreReader:
     # A built-in measure that was added after version 0.2 counts as stored only if the config lists it too.
     # Otherwise the array on disk could be a user's quantity that happens to have the same name.
     built_in = [name for name in built_in if name in FIRST_MEASURES or name in config.measure]
-    version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1
+    version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1  # Only format 1 has no checksums.
+    # Keep the user's functions whose checksums are on disk. A family has the key "", and the verdicts'
+    # checksum stands for it.
     user_functions = tuple(
         each for each in config.functions if (path / f"{each.key or 'verdict'}_checksum").is_dir()
     )
-    names: dict[str, list[str]] = {
+    names_by_role: dict[str, list[str]] = {
         role: [each.name for each in user_functions if each.role == role] for role in MEASURE_ROLES
     }
-    names["measure"] += built_in
+    names_by_role["measure"] += built_in
     known_measures = {
-        "family",
+        "family",  # the measure of any values that a user's family returns with each loop
         *(each.name for each in measures_for(tuple(built_in))),
         *(each.name for each in config.sampler.measures),
         *(each.key for each in user_functions),
@@ -96,10 +100,12 @@ def recover(path: Path, config: Config) -> StoreReader:
             f"{path} has lost its attributes, and holds a measure {unknown_measures[0]} that this config "
             "lacks. It was left as it is. Give a config with all of its measures."
         )
-    changes = {"functions": user_functions, **{role: tuple(sorted(each)) for role, each in names.items()}}
-    slots = read_metadata(path / SLOT)
-    stored_config = config.model_copy(update=changes).with_slots(slots.shape[0] if slots else 1)
-    provisional_manifest = Manifest(stored_config.with_columns(_columns_on_disk(path, stored_config)), {}, 0)
+    sorted_names = {role: tuple(sorted(names)) for role, names in names_by_role.items()}
+    slot_coordinate = read_metadata(path / SLOT)
+    slots = slot_coordinate.shape[0] if slot_coordinate else 1  # the length of a batch's list of daughters
+    stored_config = config.model_copy(update={"functions": user_functions, **sorted_names}).with_slots(slots)
+    stored_config = stored_config.with_columns(_columns_on_disk(path, stored_config))
+    provisional_manifest = Manifest(stored_config, goals={}, batches=0)
     try:
         # The provisional manifest lists no harmonics, so they are taken from the stored coordinates.
         reading = possible_readings(path, provisional_manifest)[0]
@@ -121,12 +127,13 @@ def recover(path: Path, config: Config) -> StoreReader:
     for block in reader.blocks():
         if block.done.any():
             ends[block.harmonic] = block.start + int(np.flatnonzero(block.done)[-1]) + 1
-    goals = {harmonic: Goal(end, end, None) for harmonic, end in ends.items()}
-    return StoreReader(path, reader.reading._replace(manifest=replace(reader.manifest, goals=goals)))
+    goals = {harmonic: Goal(least=end, most=end, relative_error=None) for harmonic, end in ends.items()}
+    manifest = replace(reader.manifest, goals=goals)
+    return StoreReader(path, reader.reading._replace(manifest=manifest))
 
 
 def _columns_on_disk(path: Path, config: Config) -> dict[str, list[str]]:
-    """Return the columns of each built-in measure: all that format 3 had, and any newer ones on disk."""
+    """Return the variables of each built-in measure: all that format 3 had, and any newer ones on disk."""
     columns = {}
     for measure in config.built_in_measures:
         released = RELEASED_COLUMNS.get(measure.name, ())
@@ -158,8 +165,11 @@ def _agreeing_reader(readers: list[StoreReader], pairs: int, *, all_measures: bo
 def _choose_samples(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Sample]:
     """Return the loops to recompute at each harmonic, taken from the start and the end of its batches.
 
-    Up to `pairs` loops of each of three kinds are chosen. With `all_measures`, each loop also comes with its
-    stored values of the variables in `PROVED_AND_FLAGS`, so that those are compared too.
+    Up to `pairs` loops are chosen of each of three kinds: stable loops, intersecting loops, and loops whose
+    verdict depends on the cutoff. Only the third kind can reveal that the cutoffs are mislabelled.
+
+    With `all_measures`, each loop also comes with its stored values of the variables in `PROVED_AND_FLAGS`,
+    such as `n_cusps`, so that those are compared too.
 
     This function reads the whole store, so it also verifies the summary if the store is complete.
     """
@@ -169,27 +179,34 @@ def _choose_samples(reader: StoreReader, pairs: int, all_measures: bool) -> dict
     names = set(compared_variables(config))
     if all_measures:
         names |= stored_names.intersection(PROVED_AND_FLAGS)
-    kept: dict[tuple[int, int], list[StoredLoop]] = defaultdict(list)
+    kept: dict[tuple[int, str], list[StoredLoop]] = defaultdict(list)  # by harmonic and kind
     damaged = set()
     for block in reader.blocks():
         reduction.add(block.harmonic, block.arrays)
         if block.damage:
             damaged.add(block.harmonic)
         stored = comparable(config, {name: block.arrays[name] for name in names})
-        first, last = stored["verdict"][[0, -1]]  # the verdicts at the first and the last cutoff
-        numbers = block.start * config.batch_size + np.arange(first.size).reshape(first.shape)
-        # Keep stable loops, intersecting loops, and loops whose verdict depends on the cutoff. Only the third
-        # kind can reveal that the cutoffs are mislabelled.
-        kinds = (last == Verdict.STABLE.value, first == Verdict.INTERSECTING.value, first != last)
-        for kind, flags in enumerate(kinds):
+        at_first_cutoff, at_last_cutoff = stored["verdict"][[0, -1]]
+        index_in_block = np.arange(at_first_cutoff.size).reshape(at_first_cutoff.shape)
+        numbers = block.start * config.batch_size + index_in_block
+        kinds = {
+            "stable": at_last_cutoff == Verdict.STABLE.value,
+            "intersecting": at_first_cutoff == Verdict.INTERSECTING.value,
+            "varying": at_first_cutoff != at_last_cutoff,
+        }
+        for kind, flags in kinds.items():
             loops = kept[block.harmonic, kind]
             for index in _ends(np.flatnonzero(flags), pairs):
                 batch, loop = divmod(int(index), config.batch_size)
                 loops.append(stored_loop(stored, numbers, batch, loop))
+            # Trim the list to the earliest and the latest loops of all the blocks so far.
             loops[:] = [loops[index] for index in _ends(np.arange(len(loops)), pairs)]
     if reader.manifest.complete:
         _compare_summary(reader, reduction.estimates(), damaged)
-    return {n: dict(kept[n, 0] + kept[n, 1] + kept[n, 2]) for n in reader.manifest.goals}
+    return {
+        n: dict(kept[n, "stable"] + kept[n, "intersecting"] + kept[n, "varying"])
+        for n in reader.manifest.goals
+    }
 
 
 def _ends(items: np.ndarray, count: int) -> np.ndarray:
@@ -202,8 +219,9 @@ def _ends(items: np.ndarray, count: int) -> np.ndarray:
 def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -> None:
     """Raise `Edited` unless a complete store's counts and means are those that its loops give.
 
-    `expected` is the summary as recomputed from the stored loops, so an edit to either shows up as a
-    mismatch. The harmonics in `damaged` are not compared.
+    `expected` is the summary as recomputed from the stored loops, so an edit to either the loops or the
+    stored summary shows up as a mismatch. The harmonics in `damaged` are not compared, and nor is a variable
+    that is unreadable, is all blank, or has the wrong shape or type.
     """
     placement = reader.reading.placement
     harmonics = reader.manifest.config.harmonics
@@ -217,7 +235,7 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
         if stored is None or not metadata or sorted(metadata.dims) != sorted(variable.dims):
             continue
         stored = stored.transpose([metadata.dims.index(dim) for dim in variable.dims])
-        if stored.dtype.kind not in "iuf" or stored.shape != expected[variable.name].shape:
+        if stored.dtype.kind not in _NUMERIC_KINDS or stored.shape != expected[variable.name].shape:
             continue
         stored = stored[rows]
         if stored.ndim > 1 and "cutoff" in placement.positions:
@@ -233,7 +251,7 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
 def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
     """Say whether these loops, computed again at this harmonic, give their stored values."""
     for index, (number, stored) in enumerate(sample.items()):
-        if index >= _LOOPS_FOR_USERS_MEASURES:
+        if index >= _LOOPS_FOR_USERS_MEASURES:  # From here on, compare only the built-in, proved values.
             stored = {name: values for name, values in stored.items() if name in PROVED_AND_FLAGS}
         if function_to_blame(config, harmonic, StoredLoop(number, stored)) is not None:
             return False
@@ -250,7 +268,7 @@ def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> St
     config = reader.manifest.config
     old_rows = reader.reading.placement.rows
     rows = {}
-    for label, sample in samples.items():
+    for label, sample in samples.items():  # `label` is the harmonic that the row is now said to hold.
         if sample:
             matches = [harmonic for harmonic in old_rows if call_isolated(_agrees, config, harmonic, sample)]
             if len(matches) != 1 or matches[0] in rows:
