@@ -1,7 +1,9 @@
 """`Config`, the complete configuration of a sweep, and the attributes in which a store records it.
 
 In this module, the *columns* of a measure are the names of the variables that it stores for each batch. A
-*pool* is a set of stores that are loaded together as one dataset.
+*pool* is a set of stores that are loaded together as one dataset. A *role* is the config key under which a
+function is listed, such as `measure_stable`, and a `FunctionRecord` is what a store keeps about a user's
+function.
 """
 
 import json
@@ -67,11 +69,12 @@ class Config(Keys):
 
     @model_validator(mode="after")
     def _measures_agree(self) -> Self:
+        """Add the measures that other keys imply, and check that the keys suit one another."""
         # The model is frozen, so `measure` is changed by way of `vars`.
         if self.measure_daughters:
             vars(self)["measure"] = with_implied({*self.measure, "daughters"})
         self.sampler.check(self)
-        vars(self)["measure"] = measure_names_for_rule(self.measure, self.rule, vars(self))
+        vars(self)["measure"] = measure_names_for_rule(self.measure, self.rule, keys=vars(self))
         check_distinct_functions(self.named_functions)
         return self
 
@@ -83,7 +86,8 @@ class Config(Keys):
     @property
     def measures(self) -> list[Measure]:
         """All the measures. The verdicts and any weights come first, as the others may use them."""
-        return [*(each() for each in self.sampler.measures), *self.built_in_measures, *self.user_measures]
+        sampler_measures = [measure_class() for measure_class in self.sampler.measures]
+        return [*sampler_measures, *self.built_in_measures, *self.user_measures]
 
     @property
     def built_in_measures(self) -> list[QuantityMeasure]:
@@ -95,10 +99,10 @@ class Config(Keys):
         measures = []
         for measure in measures_for(self.measure, is_weighted=self.sampler.is_weighted):
             names = self.columns.get(measure.name, measure.names)
-            released = RELEASED_COLUMNS.get(measure.name, names)
-            if names != released:
+            in_format_3 = RELEASED_COLUMNS.get(measure.name, names)
+            if names != in_format_3:
                 taken = self._names_taken_by_user
-                names = tuple(name for name in names if name in released or name.lower() not in taken)
+                names = tuple(name for name in names if name in in_format_3 or name.lower() not in taken)
             if names:
                 measures.append(measure_with_columns(measure, names))
         return measures
@@ -153,10 +157,10 @@ class Config(Keys):
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> "Config":
         """Return the config that these attributes record, with any `changes` to its keys."""
-        listed = json.loads(attrs["columns"]) if _has_column_list(attrs) else RELEASED_COLUMNS
-        _check_columns_known(listed)
+        columns = json.loads(attrs["columns"]) if _has_column_list(attrs) else RELEASED_COLUMNS
+        _check_columns_known(columns)
         config: Config = cls.model_validate(json.loads(attrs["config"]) | changes, context=STORED)
-        config = config.with_columns(listed)
+        config = config.with_columns(columns)
         if config.lists_daughters:
             config = config.with_slots(int(attrs["daughter_slots"]))
         if not config.named_functions:
@@ -197,13 +201,14 @@ class Config(Keys):
         They go into each checksum, so they are part of the store format.
         """
         grid = self.grid_points if self.method == "grid" else None
-        family_before, family_after = self.loop_family.identity
+        # The family's items come as two lists, because the store format puts them at different places.
+        family_start, family_end = self.loop_family.identity
         return [
             self.seed,
-            *family_before,
+            *family_start,
             self.batch_size,
             grid,
-            *family_after,
+            *family_end,
             *self.sampler.identity,
             *self.rule.identity,
         ]
@@ -228,34 +233,40 @@ class Config(Keys):
                 f"{MAX_CUTOFFS}. Give fewer, or use a new store."
             )
         only_in_store = [each for each in stored.functions if not self.record(each.key)]
-        records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in only_in_store)]
-        names = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
-        names["measure"] |= {name for name in (*self.measure, *stored.measure) if not is_user_defined(name)}
+        dormant = [each.model_copy(update={"is_dormant": True}) for each in only_in_store]
+        records = [*self.functions, *dormant]
+        names_by_role = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
+        built_in_names = {name for name in (*self.measure, *stored.measure) if not is_user_defined(name)}
+        names_by_role["measure"] |= built_in_names
+        # A stored measure keeps the store's columns. One that is to be recomputed gets no entry in `columns`,
+        # and so has all the columns of this release.
         to_recompute = stored._measures_named_by(self.recompute)
         columns = self.columns | stored.columns
         changes = {
             "cutoffs": cutoffs,
             **self._measure_keys_from_store(stored),
             "slots": stored.slots,
-            "columns": {name: each for name, each in columns.items() if name not in to_recompute},
+            "columns": {measure: names for measure, names in columns.items() if measure not in to_recompute},
             "functions": tuple(sorted(records, key=lambda each: each.key)),
         }
-        for role, each in names.items():
-            changes[role] = with_implied(each)
+        for role, names in names_by_role.items():
+            changes[role] = with_implied(names)
         return self.model_copy(update=changes)
 
     def _measure_keys_from_store(self, stored: "Config") -> dict[str, Any]:
         """Return the stored value of each of the `MEASURE_KEYS` whose measure the store already has.
 
+        Those keys are options of a single measure, such as `radiation_rtol`, and None stands for the default.
         Raise an InputError if this config gives a different value for such a key.
         """
         kept = {}
         for key, (measure, default) in MEASURE_KEYS.items():
             if measure in stored.measure:
                 kept[key] = getattr(stored, key)
-                if getattr(self, key) not in (None, kept[key] or default):
+                value_used = kept[key] or default
+                if getattr(self, key) not in (None, value_used):
                     raise InputError(
-                        f"{key}: the store's {measure} was measured with {kept[key] or default}. Leave this "
+                        f"{key}: the store's {measure} was measured with {value_used}. Leave this "
                         f"key out, or use a new store."
                     )
         return kept
@@ -275,11 +286,12 @@ class Config(Keys):
                 for name in getattr(self, role)
                 if not is_user_defined(name) or key_of(name, role) not in keys
             )
-        columns = self.columns | dict.fromkeys(self._measures_named_by(keys), ())
+        no_columns = dict.fromkeys(self._measures_named_by(keys), ())
+        columns = self.columns | no_columns
         return self.model_copy(update={"functions": kept, "columns": columns, **names})
 
     def _measures_named_by(self, keys: Collection[str]) -> list[str]:
-        """Return the names of the built-in measures for which `keys` has `BUILT_IN` + the quantity's name."""
+        """Return the names of the built-in measures that `keys` identifies. The keys are as for `without`."""
         return [each.name for each in measures_for(self.measure) if BUILT_IN + each.quantity.name in keys]
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
@@ -291,8 +303,10 @@ class Config(Keys):
         theirs = other._comparable_settings()
         unused = [] if "grid" in (self.method, other.method) else ["grid_points"]
         if "family" in keys and ours["family"] == theirs["family"]:
-            names = {*self.loop_family.parameters, *other.loop_family.parameters} - {*self.axes, *other.axes}
-            keys = (*keys, *(f"{_PARAMETER_PREFIX}{name}" for name in sorted(names)))
+            # The family is the same, so compare its parameters too, apart from any that are scanned.
+            parameters = {*self.loop_family.parameters, *other.loop_family.parameters}
+            scanned = {*self.axes, *other.axes}
+            keys = (*keys, *(f"{_PARAMETER_PREFIX}{name}" for name in sorted(parameters - scanned)))
         return "; ".join(
             f"setting {key.removeprefix(_PARAMETER_PREFIX)} is {ours.get(key)} and not {theirs.get(key)}"
             for key in keys
@@ -353,7 +367,7 @@ def measure_names_for_rule(
 
 def check_distinct_functions(functions: list[tuple[str, Role]]) -> None:
     """Raise a ValueError if two of the user's functions would be stored under the same key."""
-    keys = [key_of(*each) for each in functions]
+    keys = [key_of(name, role) for name, role in functions]
     duplicates = [key for key in keys if keys.count(key) > 1]
     if duplicates:
         raise ValueError(f"measure: two functions are called {duplicates[0]}; rename one, or list it once")
@@ -362,7 +376,8 @@ def check_distinct_functions(functions: list[tuple[str, Role]]) -> None:
 def _has_column_list(attrs: Mapping[Any, Any]) -> bool:
     """Return whether `attrs` has the attribute `columns`, as written by this package.
 
-    In a store of an older format, an attribute of that name can only have been added by the user.
+    In a store of a format before 4, an attribute of that name can only have been added by the user.
+    Attributes that state no format, such as those from `Config.attrs` alone, are trusted.
     """
     return (
         "columns" in attrs

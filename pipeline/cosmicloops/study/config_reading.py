@@ -21,7 +21,7 @@ from cosmicloops.usercode.records import (
     read_name,
 )
 
-# These settings must have the attributes `named_functions` and `code`, as `Config` and `TableSettings` do.
+# This type must have the attributes `named_functions` and `code`, as `Config` and `TableSettings` do.
 SettingsType = TypeVar("SettingsType", bound=Settings)
 
 
@@ -34,7 +34,7 @@ def read_config(source: Source) -> Config:
         return with_code(Config.read(settings), functions)
     config = Config.read(_resolve_config_name(source))
     folder = as_path("config", source).absolute().parent
-    return with_code(config, {}, folder)
+    return with_code(config, {}, folder)  # A file can only name functions, and holds no function objects.
 
 
 def with_code(settings: SettingsType, functions: dict[str, Function], *folders: Path) -> SettingsType:
@@ -82,6 +82,8 @@ def replace_functions_with_names(settings: Mapping[str, Any]) -> tuple[dict[str,
         """Add a function to `functions` and return its name. Return any other value unchanged."""
         if not callable(value):
             return value
+        # An alias is the function's key in a dict of measures. It is put in the form module:function, which
+        # marks a name as that of a user's function.
         name = name_of(value) if alias is None else f"__main__:{_checked_alias(alias)}"
         if functions.setdefault(name, value) is not value:
             raise InputError(
@@ -91,7 +93,7 @@ def replace_functions_with_names(settings: Mapping[str, Any]) -> tuple[dict[str,
         return name
 
     def names_in_entry(item: Any) -> list[Any]:
-        """Return the names for one entry of a list of measures, which may be a dict of alias: function."""
+        """Return the names for one entry of a list of measures, which may be a dict {alias: function}."""
         if isinstance(item, Mapping) and any(map(callable, item.values())):
             return [register(value, alias) for alias, value in item.items()]
         return [register(item)]
@@ -132,5 +134,6 @@ def _resolve_config_name(source: Source) -> Source:
 def shipped_configs() -> dict[str, Path]:
     """Return the files of the configs that come with the package, by name."""
     package = Path(__file__).parent.parent
+    # An installed package has the configs inside it. A checkout has them at the top of the repository.
     folder = package / "configs" if (package / "configs").is_dir() else package.parent.parent / "configs"
     return {file.stem: file for file in sorted(folder.glob("*.yaml"))}

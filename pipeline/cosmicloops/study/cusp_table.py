@@ -15,8 +15,8 @@ CUSP_COLUMNS = (
     "sharpness",
     "cusps_complete",
 )
-# A user's own quantities may already have these names. In that case a table keeps the user's values under
-# these names.
+# These columns describe a cusp's burst. If a user's own quantity has one of these names, a table gives the
+# user's value in that column.
 BURST_COLUMNS = ("strength", "beam_width")
 
 
@@ -30,15 +30,16 @@ def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:
     rows = []
     for number, cusp in enumerate(cusps):
         curvatures = cusp.a_curvature / unit, cusp.b_curvature / unit
+        # The sharpness is a pure number, which is 1 if both halves curve like circles of the loop's length.
         sharpness = math.sqrt(cusp.a_curvature * cusp.b_curvature) * loop.length / math.tau
-        values = (
+        values = (  # in the order of `CUSP_COLUMNS`, and then of `BURST_COLUMNS`
             number,
             cusp.t * unit,
             cusp.sigma * unit,
             *cusp.direction,
             *curvatures,
             sharpness,
-            cusps.complete,
+            cusps.complete,  # whether the list of cusps is proved to be complete
             cusp.strength,
             cusp.beam_width,
         )

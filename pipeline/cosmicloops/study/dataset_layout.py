@@ -14,8 +14,9 @@ from cosmicloops.measures.variables import SLOT, Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.fitting import FIT_VARIABLES, fit_coordinates
 
+# Each `Variable` is given its name, dimensions, dtype and description, in that order.
 HARMONIC = Variable("harmonic", ("harmonic",), "i8", "highest harmonic N")
-CUTOFF = Variable("cutoff", ("cutoff",), "f8", "least separation that counts as a crossing", "rad")
+CUTOFF = Variable("cutoff", ("cutoff",), "f8", "least separation that counts as a crossing", units="rad")
 BATCH = Variable("batch", ("batch",), "i8", "batch number")
 LOOP = Variable("loop", ("loop",), "i8", "index of the loop in its batch")
 DAUGHTER = Variable(SLOT, (SLOT,), "i8", "place of a final daughter in its batch's list")
@@ -31,18 +32,22 @@ _FIT_RESULTS = ("fit_value", "fit_error", "fit_chi2", "fit_dof", "fit_status")
 class DatasetLayout:
     """The variables of a sweep's dataset, and the sizes of their dimensions.
 
-    `checked` maps the checksum of each measure to the variables that the checksum covers. `lists` holds the
-    variables that have a value for each daughter. A batch is done when it has all the `required` checksums.
+    `checked` maps the checksum variable of each measure to the variables that the checksum covers, and
+    `per_batch` lists all those variables and checksums. `lists` holds the variables that have a value for
+    each daughter, and `summary` holds those that are worked out from all the batches, such as `p_stable`.
+
+    A batch is done when it has all the `required` checksums. Those leave out any *dormant* measure, which is
+    one that a store has but the latest config omits.
 
     Code that needs only the variables, and not the numbers of harmonics and batches, uses
-    `DatasetLayout(config, [], 0)`.
+    `DatasetLayout(config, harmonics=[], batches=0)`.
     """
 
     def __init__(self, config: Config, harmonics: Sequence[int], batches: int) -> None:
         self.config = config
         self.checked: dict[Variable, tuple[Variable, ...]] = {}
         self.summary: list[Variable] = []
-        self._labels = {
+        self._labels = {  # the values of every coordinate except `batch`
             HARMONIC: np.array(harmonics, dtype=int),
             CUTOFF: np.array(config.cutoffs),
             LOOP: np.arange(config.batch_size),
@@ -92,10 +97,11 @@ class DatasetLayout:
         means = [name for name in by_name if name.startswith("mean_") and f"{name}_error" in by_name]
         first_names = (*_HEADLINE, *means, "n_loops", "n_stable", "n_undecided")
         first = [by_name[name] for name in first_names if name in by_name]
-        last = [by_name[name] for name in _FIT_RESULTS]
+        fits = [by_name[name] for name in _FIT_RESULTS]
+        # The measures are reversed so that the verdicts, which are the first measure, come at the very end.
         values = [each for group in reversed(self.checked.values()) for each in group]
-        rest = [each for each in self.summary if each not in first + last]
-        return [*first, *rest, DONE, *self.checked, *last, *values]
+        rest = [each for each in self.summary if each not in first + fits]
+        return [*first, *rest, DONE, *self.checked, *fits, *values]
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in variable.dims)
@@ -110,10 +116,12 @@ class DatasetLayout:
         return tuple(count if dim == "batch" else self.sizes[dim] for dim in variable.dims[1:])
 
     def blank_batches(self, variable: Variable, count: int) -> np.ndarray:
+        """Return an array for `count` batches of one harmonic, filled with the variable's `blank` value."""
         return np.full(self.batches_shape(variable, count), variable.blank, variable.dtype)
 
     def held(self, batches: Arrays) -> np.ndarray:
         """Return a mask of the batches that are done, having every required checksum at every cutoff."""
+        # A checksum has the axes (cutoff, batch), or only (batch,) if its measure is the same at all cutoffs.
         by_measure = [np.atleast_2d(batches[each.name] != 0).all(axis=0) for each in self.required]
         return np.all(by_measure, axis=0)
 
@@ -135,6 +143,7 @@ class DatasetLayout:
         Any measure, cutoff or batch that the source lacks is left blank. If `only` is given, it is the
         checksum variable of a measure, and only that measure's variables are returned.
         """
+        # Find the row of each shared cutoff in the two layouts.
         _, our_rows, source_rows = np.intersect1d(
             self.config.cutoffs, source.config.cutoffs, return_indices=True
         )
@@ -156,11 +165,11 @@ class DatasetLayout:
         return adopted
 
     def groups(self, only: Variable | None) -> dict[Variable, tuple[Variable, ...]]:
-        """Return the entry of `checked` for the checksum `only`, if any, or every entry if `only` is None."""
-        return {checksum: each for checksum, each in self.checked.items() if only in (None, checksum)}
+        """Return all of `checked` if `only` is None, and otherwise any entry for the checksum `only`."""
+        return {checksum: covered for checksum, covered in self.checked.items() if only in (None, checksum)}
 
 
 def along_batch(variable: Variable, batches: slice | np.ndarray) -> tuple[slice | np.ndarray, ...]:
     """Return the index that picks these batches from a variable's array for one harmonic."""
-    dims_before_batch = variable.dims[1 : variable.dims.index("batch")]
+    dims_before_batch = variable.dims[1 : variable.dims.index("batch")]  # `dims[0]` is "harmonic".
     return (*(slice(None) for _ in dims_before_batch), batches)

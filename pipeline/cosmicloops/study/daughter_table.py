@@ -25,9 +25,9 @@ from cosmicloops.usercode.records import Element, is_user_defined
 _BATCH_DIMS = ("harmonic", "cutoff", "batch")
 # These columns of the table are not stored as variables of the daughters.
 DERIVED_COLUMNS = (*_BATCH_DIMS, "seed", "parent", "daughter", "rest_length", "speed")
-# These columns were added after version 0.3.
+# These columns were added after version 0.3, so a user's quantity may already have one of their names.
 LATER_COLUMNS = ("relative_speed", "verdict", "n_cusps", "cusps_complete")
-_SLOTS_AT_ONCE = 2_000_000
+_SLOTS_AT_ONCE = 2_000_000  # About this many slots are read at a time, to limit the memory used.
 
 
 def daughters(dataset: xr.Dataset) -> pd.DataFrame:
@@ -73,23 +73,27 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     6.2832
     """
     config = config_of(dataset)
-    names = [PREFIX + each.name for each in DaughterProperties.columns]
-    if not all(name in dataset for name in names):
+    required = [PREFIX + each.name for each in DaughterProperties.columns]
+    if not all(name in dataset for name in required):
         raise InputError(
             "This dataset has no daughters. Add daughters to the config's measure, and run it again."
         )
     if config.axes:
         return table_of_each_point(dataset, daughters)
-    columns = [each for measure in config.measures for each in measure.per_batch if each.is_list]
-    names = [each.name for each in columns if each.name in dataset and not each.inner_dims]
+    variables = [each for measure in config.measures for each in measure.per_batch if each.is_list]
+    # A variable with no inner dimensions has one number for each daughter, and so makes one column.
+    names = [each.name for each in variables if each.name in dataset and not each.inner_dims]
     # Each element of a user's array gets a column. Built-in arrays, such as spectra, are left out, because
     # they would make the table far too wide.
-    user_columns = [each for measure in config.user_measures for each in measure.per_batch if each in columns]
-    for each in user_columns:
-        if each.inner_dims and each.name in dataset:
-            elements = _elements(dataset[each.name], each.inner_dims)
+    user_variables = [
+        each for measure in config.user_measures for each in measure.per_batch if each in variables
+    ]
+    for variable in user_variables:
+        if variable.inner_dims and variable.name in dataset:
+            elements = _elements(dataset[variable.name], variable.inner_dims)
             dataset = dataset.assign(elements)
             names += elements
+    # Restore any dimension that the user dropped by selecting a single value of it.
     lists = dataset[names].expand_dims([dim for dim in (*_BATCH_DIMS, SLOT) if dim not in dataset.dims])
     if "loop" in lists.dims:
         # The user has called `Dataset.where` with a condition on the loops, which broadcast each list along
@@ -106,7 +110,8 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
         parts = [_table_of_lists(lists.compute())]
     table = pd.concat(parts).sort_values(list(_BATCH_DIMS), kind="stable", ignore_index=True)
     table = table.astype({"loop": int, "kinks": int, "segments": int, "generation": int, "stable": bool})
-    table.insert(table.columns.get_loc("length"), "parent", table.batch * config.batch_size + table.loop)
+    parent_numbers = table.batch * config.batch_size + table.loop
+    table.insert(table.columns.get_loc("length"), "parent", parent_numbers)
     speed = np.sqrt(table.velocity_x**2 + table.velocity_y**2 + table.velocity_z**2)
     table.insert(table.columns.get_loc("kinks"), "speed", speed)
     # The remaining columns come last, so that the columns of version 0.2 keep their places.
@@ -130,7 +135,7 @@ def _later_columns(table: pd.DataFrame, *, may_be_any_length: bool) -> dict[str,
     """
     velocity = table[["velocity_x", "velocity_y", "velocity_z"]]
     parent_keys = [table[name] for name in (*_BATCH_DIMS, "loop")]
-    energy = table.length.groupby(parent_keys).transform("sum")
+    energy = table.length.groupby(parent_keys).transform("sum")  # A length is an energy over the tension.
     # Splits conserve momentum, so a first loop's velocity is the total momentum of its daughters over their
     # total energy, provided that they are all there.
     momentum = velocity.mul(table.length, axis=0).groupby(parent_keys).transform("sum")
@@ -160,6 +165,7 @@ def _daughter_numbers(table: pd.DataFrame, slots: pd.Series) -> pd.Series:
 
     The number is NA if a selection has dropped an earlier slot of the same batch.
     """
+    # Slots are filled from 0 up, so a row's place in its batch equals its slot unless an earlier row is gone.
     has_all_before = table.groupby(list(_BATCH_DIMS)).cumcount() == slots
     return table.groupby([*_BATCH_DIMS, "loop"]).cumcount().astype("Int64").where(has_all_before)
 
@@ -168,9 +174,10 @@ def _table_of_lists(lists: xr.Dataset) -> pd.DataFrame:
     """Return a table with a row for each filled slot, from lists of shape (harmonic, cutoff, batch, slot)."""
     # Test for a positive length and not for NaN, as the user may have called `fillna` on the empty slots.
     filled = np.nonzero(lists.daughter_length.values > 0)
-    columns = {dim: lists[dim].values[index] for dim, index in zip(_BATCH_DIMS, filled, strict=False)}
-    _, _, batches, slots = filled
-    # This coordinate exists only if stores with different seeds were loaded together.
+    harmonics, cutoffs, batches, slots = filled  # the indices along each axis
+    indices = (harmonics, cutoffs, batches)
+    columns = {dim: lists[dim].values[index] for dim, index in zip(_BATCH_DIMS, indices, strict=True)}
+    # The coordinate `seed` exists only if stores with different seeds were loaded together.
     if "seed" in lists.coords:
         columns["seed"] = np.broadcast_to(lists.seed.values, lists.sizes["batch"])[batches]
     columns[SLOT] = lists[SLOT].values[slots]

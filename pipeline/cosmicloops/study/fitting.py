@@ -9,6 +9,8 @@ from cosmicloops.statistics.laws import parameters_of
 from cosmicloops.study.config import Config
 
 _FIT_DIMS = ("cutoff", "law")
+# Each `Variable` is given its name, dimensions, dtype and description, in that order. statistics/fits.py
+# defines the statistics. The dimension "parameter" runs over the parameters of all the laws together.
 FIT_VARIABLES = [
     Variable("fit_value", ("cutoff", "parameter"), "f8", "maximum-likelihood value of the parameter"),
     Variable("fit_error", ("cutoff", "parameter"), "f8", "standard error of fit_value"),
@@ -28,6 +30,7 @@ FIT_VARIABLES = [
 
 
 def fit_coordinates(config: Config) -> dict[Variable, np.ndarray]:
+    """Return the coordinates that the `FIT_VARIABLES` need besides `cutoff`, each with its labels."""
     laws = np.array(list(config.sampler.laws), "U24")
     parameters = np.array(parameters_of(config.sampler.laws), "U8")
     return {
@@ -43,31 +46,30 @@ def fit_laws(config: Config, harmonics: Sequence[int], stable: np.ndarray, decid
     The counts have the shape (harmonics, cutoffs). Each cutoff is fitted separately, because all the cutoffs
     use the same loops, and so are not independent data.
     """
-    # This module is imported here because it imports scipy, which is slow to load and which the workers do
-    # not need.
+    # The import is here because `fits` imports scipy, which is slow to load and which workers do not need.
     from cosmicloops.statistics.fits import NoFit, fit_law
 
     laws = config.sampler.laws
     n = np.array(harmonics)
     low, high = config.fit_range or (n.min(), n.max())
-    used = [row for row in np.argsort(n, kind="stable") if low <= n[row] <= high]
+    rows = [row for row in np.argsort(n, kind="stable") if low <= n[row] <= high]
     sizes = {each.name: len(labels) for each, labels in fit_coordinates(config).items()}
     sizes["cutoff"] = len(config.cutoffs)
     fits = {
         variable.name: np.full([sizes[dim] for dim in variable.dims], variable.blank, variable.dtype)
         for variable in FIT_VARIABLES
     }
-    for cutoff in range(len(config.cutoffs)):
-        for column, law in enumerate(laws.values()):
+    for cutoff_index in range(len(config.cutoffs)):
+        for law_index, law in enumerate(laws.values()):
             try:
-                fit = fit_law(law, n[used], stable[used, cutoff], decided[used, cutoff])
+                fit = fit_law(law, n[rows], stable[rows, cutoff_index], decided[rows, cutoff_index])
             except NoFit as reason:
-                fits["fit_status"][cutoff, column] = f"no fit: {reason}"
+                fits["fit_status"][cutoff_index, law_index] = f"no fit: {reason}"
                 continue
             indices = [parameters_of(laws).index(name) for name in law.parameters]
-            fits["fit_value"][cutoff, indices] = fit.values
-            fits["fit_error"][cutoff, indices] = np.sqrt(np.diag(fit.covariance))
-            fits["fit_covariance"][cutoff][np.ix_(indices, indices)] = fit.covariance
+            fits["fit_value"][cutoff_index, indices] = fit.values
+            fits["fit_error"][cutoff_index, indices] = np.sqrt(np.diag(fit.covariance))
+            fits["fit_covariance"][cutoff_index][np.ix_(indices, indices)] = fit.covariance
             for name in ("chi2", "dof", "p_value", "log_likelihood", "aic", "status"):
-                fits[f"fit_{name}"][cutoff, column] = getattr(fit, name)
+                fits[f"fit_{name}"][cutoff_index, law_index] = getattr(fit, name)
     return fits

@@ -1,4 +1,8 @@
-"""Combining a direct and a guided sweep of the same family into one dataset, with a joint fit."""
+"""Combining a direct and a guided sweep of the same family into one dataset, with a joint fit.
+
+A *direct* sweep draws a fair sample of loops. A *guided* sweep prefers stable loops, and has weights that
+undo the preference. `SAMPLINGS` lists the two methods in that order.
+"""
 
 import json
 from collections.abc import Sequence
@@ -37,13 +41,20 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
         # The first measure of a sampling method is its verdicts.
         estimates = [variable.name for variable in sampling.measures[0].summary]
         parts.append(dataset[estimates].sel(cutoff=cutoffs).astype(float))
-    names = xr.DataArray(list(SAMPLINGS), dims=SAMPLING.dims, attrs=SAMPLING.attrs)
-    both = xr.concat(parts, names, data_vars="all", join="outer", combine_attrs="drop_conflicts")
+    sampling_coordinate = xr.DataArray(list(SAMPLINGS), dims=SAMPLING.dims, attrs=SAMPLING.attrs)
+    both = xr.concat(
+        parts, dim=sampling_coordinate, data_vars="all", join="outer", combine_attrs="drop_conflicts"
+    )
+    # The combined dataset records the guided sweep's config, with no measures and no user's functions.
     changes = {"harmonics": tuple(both.harmonic.values.tolist()), "cutoffs": tuple(cutoffs), "functions": ()}
     changes |= {"measure": (), "measure_stable": (), "measure_daughters": ()}
     config = guided_config.model_copy(update=changes | {"fit_range": fit_range or guided_config.fit_range})
+    # Each sweep's estimates become binomial counts, with a row for each harmonic. The rows are stacked, so a
+    # harmonic that is in both sweeps enters the fit twice.
     counts = (sampling.counts_to_fit(part) for sampling, part in zip(SAMPLINGS.values(), parts, strict=True))
-    stable, trials = (np.concatenate(each) for each in zip(*counts, strict=True))
+    stable_by_sweep, trials_by_sweep = zip(*counts, strict=True)
+    stable = np.concatenate(stable_by_sweep)
+    trials = np.concatenate(trials_by_sweep)
     harmonics = [n for part in parts for n in part.harmonic.values]
     fits = fit_laws(config, harmonics, stable, trials)
     both = both.assign({each.name: (each.dims, fits[each.name], each.attrs) for each in FIT_VARIABLES})
@@ -72,7 +83,9 @@ def by_sampling(dataset: xr.Dataset) -> list[tuple[Sampling, xr.Dataset]]:
         return [(config_of(dataset).sampler, dataset)]
     parts = []
     for sampling in SAMPLINGS.values():
+        # `combine` made the estimates floats, with NaN at the harmonics that a sweep lacks. Undo that.
         part = dataset.sel(sampling=sampling.name).dropna("harmonic", subset=["n_undecided"])
         estimates = {each.name: part[each.name].astype(each.dtype) for each in sampling.measures[0].summary}
-        parts.append((sampling, part[[each.name for each in FIT_VARIABLES]].assign(estimates)))
+        fits = part[[each.name for each in FIT_VARIABLES]]
+        parts.append((sampling, fits.assign(estimates)))
     return parts

@@ -28,7 +28,7 @@ def config_of(dataset: Any) -> Config:
             selected = {
                 name: dataset[name].item()
                 for name in config.axes
-                if name in dataset.coords and not dataset[name].ndim
+                if name in dataset.coords and dataset[name].ndim == 0
             }
             # If any value of a parameter is a float, xarray converts all its values to floats. The user's
             # function must receive each value with its original type, so look up the equal value in the
@@ -48,7 +48,7 @@ def trials_at(config: Config, attrs: Mapping[Any, Any]) -> dict[str, Any] | None
     """
     parameter_items = config.loop_family.parameters.items()
     for point, trials in json.loads(attrs.get(TRIALS, "[]")):
-        if point.items() <= parameter_items:
+        if point.items() <= parameter_items:  # The config has this point's value of every scanned parameter.
             return trials
     return None
 

@@ -15,10 +15,12 @@ class Reduction:
     """The running sums of every measure at each harmonic, from which the summary variables are computed."""
 
     def __init__(self, config: Config) -> None:
-        layout = DatasetLayout(config, [], 0)
+        layout = DatasetLayout(config, harmonics=[], batches=0)
         self._config = config
         self._measures = layout.measures
-        no_batches = {each.name: layout.blank_batches(each, 0) for each in layout.per_batch}
+        no_batches = {each.name: layout.blank_batches(each, count=0) for each in layout.per_batch}
+        # Each harmonic has a list with one dict of sums for each measure, and starts with the sums over no
+        # batches. The harmonics can share that first list, because `add` replaces it and never changes it.
         self._sums = dict.fromkeys(config.harmonics, self._tally(no_batches))
 
     def add(self, harmonic: int, batches: Arrays) -> None:
@@ -47,10 +49,10 @@ class Reduction:
     def _by_measure(self) -> Iterator[tuple[Measure, Arrays]]:
         """Yield each measure with its sums, which have the harmonics on their first axis."""
         for measure, *by_harmonic in zip(self._measures, *self._sums.values(), strict=True):
-            yield (
-                measure,
-                {name: np.stack([np.asarray(sums[name]) for sums in by_harmonic]) for name in by_harmonic[0]},
-            )
+            names = by_harmonic[0].keys()  # Every harmonic has sums with the same names.
+            stacked = {name: np.stack([np.asarray(sums[name]) for sums in by_harmonic]) for name in names}
+            yield measure, stacked
 
     def _tally(self, batches: Arrays) -> list[Sums]:
+        """Return each measure's sums over these batches."""
         return [measure.tally(batches, self._config) for measure in self._measures]

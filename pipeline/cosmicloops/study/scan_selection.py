@@ -53,22 +53,23 @@ def some_points(
 
 
 def in_stored_order(dataset: xr.Dataset, layout: DatasetLayout) -> xr.Dataset:
-    """Return the dataset with its loops, daughters and bins put back in their stored order.
+    """Return the dataset with its loops, daughters and histogram bins put back in their stored order.
 
     The user may have reordered those dimensions, and callers index them by position.
     """
     reordered = {}
-    for each, labels in layout.coordinates.items():
-        if each.name in (*SUMMARY_DIMS, "batch") or each.name not in dataset.indexes:
+    for coordinate, labels in layout.coordinates.items():
+        dim = coordinate.name
+        if dim in (*SUMMARY_DIMS, "batch") or dim not in dataset.indexes:
             continue
-        actual = dataset[each.name].values
+        actual = dataset[dim].values
         if not np.array_equal(actual, labels) and np.array_equal(np.sort(actual), np.sort(labels)):
-            reordered[each.name] = labels
+            reordered[dim] = labels
     return dataset.sel(reordered)
 
 
 def changed_dimension(dataset: xr.Dataset, layout: DatasetLayout, dims: Iterable[str]) -> str:
-    """Return the first of these dimensions whose labels differ from the layout's, or "" if none does."""
+    """Return the alphabetically first of `dims` whose labels differ from the layout's, or "" if none."""
     labels = {each.name: values for each, values in layout.coordinates.items()}
     for dim in sorted(dims):
         if not np.array_equal(dataset.coords.get(dim, []), labels[dim]):
@@ -96,7 +97,8 @@ def each_point(dataset: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
     A point that the user has selected twice is yielded twice.
     """
     axes = _axes_of(dataset)
-    for positions in np.ndindex(*map(len, axes.values())):
+    shape = [len(values) for values in axes.values()]
+    for positions in np.ndindex(*shape):
         index = dict(zip(axes, positions, strict=True))
         point = {name: axes[name][position] for name, position in index.items()}
         yield point, dataset.isel(index)
@@ -108,15 +110,16 @@ def table_of_each_point(
     """Call `table_of` on each point, and concatenate the tables, adding a column for each parameter.
 
     A parameter may have the same name as one of the table's columns. Usually the parameter's column then gets
-    the prefix "parameter_". `later` names the columns that were added in later versions of the package. If
-    one of those clashes, the parameter keeps its name, and the table's column gets the prefix "own_".
+    the prefix "parameter_". The exceptions are the columns in `later`, which the package gained in later
+    versions. If one of those clashes, the parameter keeps its name, and the table's column gets the prefix
+    "own_".
     """
     empty = [name for name, values in _axes_of(dataset).items() if not values]
     if empty:
         # The selection has no points. Use a dummy point with no batches, to get the columns but no rows.
-        values = config_of(dataset).axes
+        config_axes = config_of(dataset).axes
         dataset = dataset.isel(batch=slice(0), missing_dims="ignore")
-        dataset = dataset.reindex({name: list(values[name][:1]) for name in empty})
+        dataset = dataset.reindex({name: list(config_axes[name][:1]) for name in empty})
     parts = []
     for point, data in each_point(dataset):
         table = table_of(data).rename(columns={name: f"own_{name}" for name in later if name in point})
