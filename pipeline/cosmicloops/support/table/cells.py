@@ -25,7 +25,7 @@ _MATHEMATICA_COMMENT = re.compile(r"\(\*.*?(?:\*\)|\Z)", re.DOTALL)
 def cells_of(line: str, separator: Separator, min_cells: int = 0) -> list[str]:
     """Split a line into cells, and remove their quotes.
 
-    Empty cells at the end are dropped, but only until `min_cells` cells remain.
+    Empty cells at the end are dropped, unless they are among the first `min_cells`.
     """
     if separator is None:
         cells = _QUOTED_OR_PLAIN.findall(line)
@@ -46,7 +46,7 @@ def number_in(cell: str) -> float | None:
     match = _NUMBER.fullmatch(cell.removesuffix("'"))
     if not match:
         return None
-    digits, exponent = match.groups("0")
+    digits, exponent = match.groups(default="0")
     return float(f"{digits.replace(',', '.')}e{exponent}")
 
 
@@ -62,9 +62,9 @@ def best_separator(lines: Sequence[str]) -> Separator:
 
     def score(separator: Separator) -> tuple[int, int]:
         rows = [cells_of(line, separator) for line in lines]
-        number_count = sum(_row_score(row) for row in rows if count_numbers(row) > 1)
+        total_score = sum(_row_score(row) for row in rows if count_numbers(row) > 1)
         widths = {len(row) for row in rows}
-        return number_count, -len(widths)
+        return total_score, -len(widths)
 
     return max(SEPARATORS, key=score)
 
@@ -86,8 +86,9 @@ def mathematica_to_lines(text: str) -> str:
     if not text.lstrip().startswith(("{", "(*")):
         return text
     bare = _MATHEMATICA_COMMENT.sub("", text).replace("\\\n", "")
-    bare = re.sub(r" ?([{},;]) ?", r"\1", " ".join(bare.split()))
-    # The rows are separate lists, so wrap them in an outer list.
+    one_line = " ".join(bare.split())
+    bare = re.sub(r" ?([{},;]) ?", r"\1", one_line)  # Remove the spaces around punctuation.
+    # If the rows are separate lists, as in {1,2}{3,4}, wrap them in an outer list.
     if re.fullmatch(r"(?:\{[^{}:]*\},?)+", bare):
         bare = "{" + bare.replace("}{", "},{").removesuffix(",") + "}"
     if not bare.startswith("{{"):
@@ -95,4 +96,5 @@ def mathematica_to_lines(text: str) -> str:
     if bare.count("{") != bare.count("}"):
         raise InputError("The braces of this Mathematica list do not match. Save the whole list again.")
     rows = bare.replace("}},{{", "\n\n").replace("},{", "\n")
+    # Semicolons separate the cells, because 1,2 could be read as one number with a decimal comma.
     return rows.strip("{};").replace(",", ";")

@@ -26,8 +26,9 @@ _DUPLICATE_RTOL = 1e-3
 # an integer.
 _COUNT_RTOL = 2e-4
 _BASES = {"log10": 10.0, "lg": 10.0, "ln": np.e}
+# This matches a number such as 2.000 or 12,500, whose point or comma may separate thousands.
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_LABELS = ("a", "b", "A", "B")
+_LABELS = ("a", "b", "A", "B")  # A label says which half of a loop a row belongs to.
 
 Cells = Sequence[str] | np.ndarray  # one column, as text or as numbers
 
@@ -40,7 +41,7 @@ class Table(NamedTuple):
     headings: dict[str, Heading]  # empty if the table has no header
     leading: list[np.ndarray]  # any unnamed columns before the others, such as an index
     lines: Sequence[int]  # the line number of each row
-    notes: Sequence[Line] = ()
+    notes: Sequence[Line] = ()  # the titles and comments of a text file
 
 
 class RawColumns:
@@ -60,11 +61,11 @@ class RawColumns:
         cells = self._cells
         while texts and len(cells) > len(texts) and _is_empty(cells[0]):
             cells = cells[1:]
-        # pandas leaves the heading of its index empty.
-        index_columns = next((place for place, text in enumerate(texts) if text), 0)
+        # Skip any empty headings at the start, which pandas writes above its index.
+        first_named = next((place for place, text in enumerate(texts) if text), 0)
         if len(cells) == len(texts):
-            cells = cells[index_columns:]
-        texts = texts[index_columns:]
+            cells = cells[first_named:]
+        texts = texts[first_named:]
         if texts and not are_placeholders(texts):
             table = self._by_header(cells, texts, layouts)
         else:
@@ -84,6 +85,7 @@ class RawColumns:
         layout = header.layout
         unnamed_count = len(cells) - len(texts)
         lacks_label = layout.label and layout.label not in header.headings
+        # Every unnamed column must be an index, except for one that supplies the missing labels.
         unnamed = [each for each in cells[:unnamed_count] if not (lacks_label and _are_labels(each))]
         # If the first heading is not recognised, it may be the title of the first column. It is then unsafe
         # to assume that the columns with no heading are the first ones.
@@ -132,11 +134,11 @@ class RawColumns:
         leading = numbers[:extra_count]
         if extra_count < 0 or not all(_is_index(each, layout.required[0].name, layout) for each in leading):
             raise InputError(f"It has {len(cells)} columns of numbers, and no header to say which is which.")
-        for place, column in enumerate(layout.required, extra_count):
+        for place, column in enumerate(layout.required, start=extra_count):
             columns[column.name] = numbers[place]
             if column.kind == "count":
                 self._check_thousands(cells[place])
-        return Table(layout, columns, {}, leading, self._lines)
+        return Table(layout, columns, headings={}, leading=leading, lines=self._lines)
 
     def _values(self, column: Column, headings: list[Heading], named_cells: list[Cells]) -> np.ndarray:
         """Read one column in its standard unit. If several headings match it, their values must agree."""
@@ -195,7 +197,7 @@ class RawColumns:
         return f"{self._row_noun} {self._lines[row]}"
 
     def _check_thousands(self, cells: Cells) -> None:
-        """Refuse a count such as 2.000 if its column also has plain integers, as it probably means 2000."""
+        """Refuse a count such as 2.000 if its column also has plain integers, as 2000 is probably meant."""
         if isinstance(cells, np.ndarray) or not any(map(str.isdigit, cells)):
             return
         for row, cell in enumerate(cells):
@@ -241,11 +243,13 @@ def _are_labels(cells: Cells) -> bool:
 def _is_index(cells: Cells, first_heading: str, layout: Layout) -> bool:
     """Say whether an unnamed leading column is certainly an index.
 
-    The column might instead hold the values of `first_heading`. That cannot be ruled out if the first heading
-    is a logarithm, or if it is a count, such as n, and the column starts from 1.
+    A column that looks like an index might instead hold the values that belong under `first_heading`. That
+    cannot be ruled out in two cases: if the heading names a logarithm, or if the heading names a count, such
+    as n, and the column starts from 1.
     """
     values = _as_floats(cells)
-    if not (abs(values) < 1e100).all() or not layout.is_index(values):
+    are_ordinary_numbers = (abs(values) < 1e100).all()  # This is false for NaN too.
+    if not are_ordinary_numbers or not layout.is_index(values):
         return False
     return not any(
         heading.logarithm or (column.kind == "count" and values[0] > 0)
@@ -260,7 +264,11 @@ def _missing_column_error(texts: list[str], layouts: Sequence[Layout]) -> InputE
     def missing(layout: Layout) -> list[str]:
         return [column.name for column in layout.required if not headings_of(column, texts)]
 
-    nearest = max(layouts, key=lambda layout: len(layout.required) - 1.5 * len(missing(layout)))
+    def score(layout: Layout) -> float:
+        """Count 1 for each required column that is present, and -0.5 for each that is missing."""
+        return len(layout.required) - 1.5 * len(missing(layout))
+
+    nearest = max(layouts, key=score)
     shown = ", ".join(repr(text[:30]) for text in texts[:12] if text)
     return InputError(
         f"No column is known as {' or '.join(missing(nearest))}, as the headings are {shown}. Rename them, "

@@ -17,11 +17,16 @@ from cosmicloops.support.table.cells import Separator, cells_of
 _LONGEST_HEADING = 80
 # Where only spaces separate the headings, one heading may have up to this many words.
 _MAX_WORDS = 4
+# These LaTeX commands, spaces and punctuation marks make no difference to the meaning of a heading.
 _IGNORED = re.compile(r"\\(?:mathrm|text|rm|star|ast|left|right)|[\s_*∗⋆$\\{}()\[\]^,.:-]")
 _GREEK = str.maketrans({"ρ": "rho", "σ": "sigma", "μ": "mu", "ε": "epsilon", "′": "'", "’": "'"})
+# This splits a heading such as "x (cm)", "x [cm]" or "x/cm".
 _NAME_AND_UNIT = re.compile(r"(.+?)\s*[(\[/]\s*([^()\[\]]+?)\s*[)\]]?")
+# A header may begin with a word such as "Columns:", which is not a heading.
 _INTRODUCTION = re.compile(r"^\W*(?:columns?|cols|fields|format|header|variables)\s*[:=]", re.IGNORECASE)
+# This matches a quoted phrase, or a word together with any brackets after it, such as "T (GeV)".
 _WORD_WITH_UNIT = re.compile(r'"[^"]*"|[^\s(\[]*(?:\s*[(\[][^)\]]*[)\]]+|[^\s(\[])+')
+# This matches the number in a list of headings, such as "1.", "(2)" or "column 3:".
 _COLUMN_NUMBER = re.compile(r"(?:^|(?<=\s))(?:col(?:umn)?\s*)?[(\[]?(\d{1,2})[.:)\]](?!\d)", re.IGNORECASE)
 _PLACEHOLDER = re.compile(r"(?:v|x|c|f|col|column|var|field)?[ _]?(\d{1,3})", re.IGNORECASE)
 
@@ -53,7 +58,10 @@ class Column:
 
     @cached_property
     def pattern(self) -> re.Pattern[str]:
-        """The pattern for a normalised heading: an optional logarithm, a name and an optional unit."""
+        """The pattern for a normalised heading: an optional logarithm, a name and an optional unit.
+
+        The group "own" matches only if the heading uses the column's `name`, and not one of its `spellings`.
+        """
         logarithm = "log10|log|lg|ln" if self.allows_logarithm else ""
         units = "|".join(map(re.escape, self.units))
         return re.compile(
@@ -77,8 +85,8 @@ class Layout(NamedTuple):
     """The columns of one kind of table.
 
     If a table has no header, its last columns are taken to be the required columns, in the order given here.
-    `is_index` is given the values of an unnamed column that precedes the others, and says whether that column
-    is an index, which can be skipped.
+    The function `is_index` takes the values of an unnamed column that precedes the others, and says whether
+    that column is an index, which can be skipped.
     """
 
     columns: tuple[Column, ...]
@@ -141,7 +149,7 @@ def normalise_heading(text: str) -> str:
 
 
 def header_of(texts: list[str], layouts: Sequence[Layout]) -> Header | None:
-    """Match these headings to the first layout whose required columns they all name."""
+    """Match these headings to the first layout that has all its required columns among them."""
     return _header_of(tuple(texts), tuple(layouts))
 
 
@@ -212,6 +220,7 @@ def ways_to_split(line: str, separator: Separator, layouts: Sequence[Layout]) ->
     for mark in ",;\t|":
         if mark in line:
             yield cells_of(line, mark)
+    # Try splitting at wide gaps, and then at any space that is not inside a heading.
     yield re.split(r"\s{2,}", line.strip())
     line = re.sub(r" / ", "/", line)
     words = [word.strip('"') for word in _WORD_WITH_UNIT.findall(line)]
@@ -226,8 +235,8 @@ def _with_phrases_joined(words: tuple[str, ...], layouts: tuple[Layout, ...]) ->
     """
     texts: list[str] = []
     while words:
-        sizes = range(min(_MAX_WORDS, len(words)), 1, -1)
-        size = next((size for size in sizes if _is_phrase(words[:size], layouts)), 1)
+        longest_first = range(min(_MAX_WORDS, len(words)), 1, -1)
+        size = next((size for size in longest_first if _is_phrase(words[:size], layouts)), 1)
         texts.append(" ".join(words[:size]))
         words = words[size:]
     return tuple(texts)
@@ -235,17 +244,19 @@ def _with_phrases_joined(words: tuple[str, ...], layouts: tuple[Layout, ...]) ->
 
 def _is_phrase(words: Sequence[str], layouts: Sequence[Layout]) -> bool:
     """Say whether these words make one heading. "g T" does not, as each of its words is a heading."""
-    are_two_headings = has_known_heading([" ".join(words[:-1])], layouts) and has_known_heading(
-        words[-1:], layouts
-    )
-    return has_known_heading([" ".join(words)], layouts) and not are_two_headings
+
+    def is_heading(phrase: Sequence[str]) -> bool:
+        return has_known_heading([" ".join(phrase)], layouts)
+
+    are_two_headings = is_heading(words[:-1]) and is_heading(words[-1:])
+    return is_heading(words) and not are_two_headings
 
 
 def numbered_headings(lines: Sequence[str]) -> list[str]:
     """Return the headings in the last list of the form "1. T 2. g", which may span several lines."""
     texts: list[str] = []
     for line in lines:
-        _, *parts = _COLUMN_NUMBER.split(line)
+        _, *parts = _COLUMN_NUMBER.split(line)  # The parts alternate between a number and its heading.
         for number, text in zip(parts[::2], parts[1::2], strict=True):
             if int(number) == 1:
                 texts = []

@@ -24,14 +24,18 @@ from cosmicloops.support.table.text import Grid, Line, grid_of
 
 _MAX_MEGABYTES = 10
 _MAX_COLUMNS = 1000
+# This captures a word that may be a unit, as in "in MeV", "units of MeV", "(MeV)" or "T/MeV".
 _UNIT_IN_NOTE = re.compile(r"(?:\bin|\bunits?(?: of)?|[(\[/])[\s:=]{0,4}([A-Za-z]+)\b", re.IGNORECASE)
-# A unit that follows a number, as in "at 155 MeV", belongs to that number and not to a column.
+# This captures a unit of temperature anywhere, except after a number. In "at 155 MeV", the unit belongs to
+# that number and not to a column.
 _BARE_UNIT = re.compile(r"(?<!\d)(?<!\d )\b([TMk]?eV|K)\b")
 _LOGARITHM_IN_NOTE = re.compile(r"\b(?:log_?10|log\b|logarithms?\b|ln\b|lg\b)", re.IGNORECASE)
+# With one of these words, as in "evenly spaced in log T", a logarithm describes only the spacing of the rows.
 _SPACING_IN_NOTE = re.compile(r"\b(?:even|spac|step|grid|sampl|interpolat|uniform|bin)", re.IGNORECASE)
 _FACTOR_IN_NOTE = re.compile(
     r"(?:\bunits? of|×|\btimes|(?:multiplied|divided|scaled) by)\s*\d", re.IGNORECASE
 )
+# This matches a formula, such as "n^(4/3) P_n", which suggests that a spectrum has been rescaled.
 _FORMULA_IN_NOTE = re.compile(r"\bn\s*(?:\^|\*|P)|\bP_?n\s*[/*^]|sqrt")
 
 
@@ -70,7 +74,8 @@ def read_table(name: str, given: Any, layout: Layout, advice: str) -> Table:
 def table_of_text(text: str, layouts: Sequence[Layout]) -> Table:
     """Read a text as the first of these layouts that fits it."""
     grid = grid_of(text, layouts)
-    table = RawColumns(_columns_of(grid), grid.lines, "line").named(grid.headings, layouts)
+    raw = RawColumns(_columns_of(grid), grid.lines, row_noun="line")
+    table = raw.named(grid.headings, layouts)
     table = table._replace(notes=grid.notes)
     for note in grid.notes:
         _check_note(note, table)
@@ -78,7 +83,8 @@ def table_of_text(text: str, layouts: Sequence[Layout]) -> Table:
 
 
 def table_of_array(array: np.ndarray, layout: Layout) -> Table:
-    return RawColumns(list(array.T), range(1, len(array) + 1), "row").named([], [layout])
+    raw = RawColumns(list(array.T), lines=range(1, len(array) + 1), row_noun="row")
+    return raw.named(texts=[], layouts=[layout])
 
 
 def _is_structured_array(given: Any) -> bool:
@@ -106,7 +112,8 @@ def _table_of_frame(given: Any, layout: Layout) -> Table:
             cells.append(column.to_numpy(float, na_value=np.nan))
         else:
             cells.append([str(each).strip() for each in column])
-    return RawColumns(cells, range(1, len(frame) + 1), "row").named(headings, [layout])
+    raw = RawColumns(cells, lines=range(1, len(frame) + 1), row_noun="row")
+    return raw.named(headings, [layout])
 
 
 def _columns_of(grid: Grid) -> list[Cells]:
@@ -116,7 +123,8 @@ def _columns_of(grid: Grid) -> list[Cells]:
     numbers, such as a column of remarks.
     """
     rows = grid.rows
-    width, _ = Counter(map(len, rows)).most_common(1)[0]
+    rows_by_width = Counter(map(len, rows))
+    width, _ = rows_by_width.most_common(1)[0]
     longest = max(map(len, rows))
     if longest > _MAX_COLUMNS:
         raise InputError(f"It has {longest:,} columns, and the limit is {_MAX_COLUMNS:,}.")
@@ -149,23 +157,24 @@ def _padded(row: list[str], full_row: list[str]) -> list[str]:
 def _check_note(note: Line, table: Table) -> None:
     """Refuse a title or a comment that seems to change the meaning of the columns.
 
-    Such a note mentions a unit, a logarithm, a factor or an order of the columns that no header states.
+    Such a note says something that no header does: it gives a unit, a logarithm, a factor, or another order
+    of the columns.
     Ignoring the note could silently give wrong numbers.
     """
     advice = "Say so in a header, just above the rows, or remove that line."
-    units = [
-        normalise_heading(word) for word in _UNIT_IN_NOTE.findall(note.text) + _BARE_UNIT.findall(note.text)
-    ]
+    possible_units = _UNIT_IN_NOTE.findall(note.text) + _BARE_UNIT.findall(note.text)
+    units = [normalise_heading(word) for word in possible_units]
     for column in table.layout.required:
         header_gives_unit = column.name in table.headings and table.headings[column.name].unit
-        if not header_gives_unit and any(column.units.get(unit, 1) != 1 for unit in units):
+        note_gives_other_unit = any(column.units.get(unit, 1) != 1 for unit in units)
+        if not header_gives_unit and note_gives_other_unit:
             raise InputError(f"line {note.number} seems to give a unit for {column.name}. {advice}")
-    # The next two checks skip tables that describe a loop, whose first column never allows a logarithm. The
-    # rows of those tables are vectors, and their lengths are checked later.
+    # The next two checks skip any table that describes a loop. Such a table is recognised by its first
+    # column, which never allows a logarithm. Its rows are vectors, whose lengths are checked later.
     if table.layout.required[0].allows_logarithm:
-        allows_logarithm = any(heading.logarithm for heading in table.headings.values())
+        header_gives_logarithm = any(heading.logarithm for heading in table.headings.values())
         if (
-            not allows_logarithm
+            not header_gives_logarithm
             and _LOGARITHM_IN_NOTE.search(note.text)
             and not _SPACING_IN_NOTE.search(note.text)
         ):
@@ -186,16 +195,17 @@ def _check_note(note: Line, table: Table) -> None:
 
 
 def _in_ascending_order(table: Table) -> Table:
-    """Reverse the rows if the first column descends, and refuse it if it is not strictly monotonic."""
+    """Reverse the rows if the first column descends. That column must be strictly monotonic."""
     name = table.layout.columns[0].name
     key = table.columns[name]
     step = -1 if key[0] > key[-1] else 1
     key = key[::step]
     out_of_order = np.flatnonzero(key[1:] <= key[:-1])
     if len(out_of_order):
-        first, second = key[out_of_order[0] : out_of_order[0] + 2]
+        row = out_of_order[0]
+        first, second = key[row : row + 2]
         raise InputError(
             f"It has {name} = {first:g} beside {second:g}. Put the rows in order, and give each {name} once."
         )
-    columns = {name: values[::step] for name, values in table.columns.items()}
+    columns = {each: values[::step] for each, values in table.columns.items()}
     return table._replace(columns=columns, lines=table.lines[::step])

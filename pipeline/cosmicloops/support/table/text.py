@@ -31,6 +31,7 @@ from cosmicloops.support.table.headings import (
 _SAMPLED_LINES = 40
 _MAX_NOTES = 5000  # Each note is tested as a possible header, which takes about a millisecond.
 _LONGEST_HEADER = 2000  # characters
+# A line is blank if it holds only these separators and quotes.
 _BLANK = " \t,;|\"'"
 _NO_ROWS = "There is no table of numbers, as no line has two or more."
 # A horizontal rule, such as a line of dashes under a header, consists only of the characters in the first
@@ -38,8 +39,9 @@ _NO_ROWS = "There is no table of numbers, as no line has two or more."
 _RULE_CHARACTERS = re.compile(r"[-=_+|:`\s]*")
 _RULE_STROKE = re.compile(r"--|==|__|```")
 _LONE_NUMBER = re.compile(r"\s*([0-9]{1,7})[\s,;]*")
+# A cell in a row of units holds a multiple of eV, K, a dash for no unit, or anything in brackets.
 _UNIT = re.compile(r".*[eE]V|K|-|[(\[].*[)\]]")
-_ROW_OF_UNITS = re.compile(r"(?:[\s,;]*\[[^\]]*\])+\s*")
+_ROW_OF_UNITS = re.compile(r"(?:[\s,;]*\[[^\]]*\])+\s*")  # such as "[GeV] [1] [1]"
 _TOKEN = re.compile(r"[^\s,;|\"]+")
 # A *value* is a number, a malformed number, or a placeholder for a missing number, such as NaN. A date or a
 # time does not count.
@@ -47,8 +49,9 @@ _VALUE = re.compile(
     r"(?!\d+[-/:]\d+[-/:]?\d|\d+\.\d+\.\d{2,4}$)[-+.(']*\d|(?:[-+]?inf|nan?|n/a|null|none|#.*)$",
     re.IGNORECASE,
 )
-_ONLY_NUMBERS = re.compile(r"[ab]?[-+.,;\s\deE]*")
-_WORD = re.compile(r"[^\W\d_]{2}")
+_ONLY_NUMBERS = re.compile(r"[ab]?[-+.,;\s\deE]*")  # The a or b labels the half of a loop.
+_LETTER = re.compile(r"[^\W\d_]")
+_WORD = re.compile(r"[^\W\d_]{2}")  # A *word* has at least two letters in a row.
 # Punctuation and common words which suggest that a line is a title or a sentence.
 _PROSE = re.compile(
     r"[=:]|\d{4}-\d\d-\d\d|\b(?:an|the|my|our|this|of|on|for|from|to|by|at|as|with|and|is|are|against|versus|vs|"
@@ -64,19 +67,18 @@ class Line(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """A table's cells as text. `headings` is [] if there is no header. `lines` has the rows' line numbers."""
+    """A table's cells as text."""
 
-    headings: list[str]
+    headings: list[str]  # empty if there is no header
     rows: list[list[str]]
-    lines: list[int]
+    lines: list[int]  # the line number of each row
     notes: list[Line]
 
 
 def has_rows(text: str) -> bool:
     """Say whether any line near the top has three or more values, and no words other than single letters."""
-    counts = (
-        _count_values_and_words(line.text) for line in _numbered_lines(text[:100_000]) if not line.is_comment
-    )
+    top_lines = _numbered_lines(text[:100_000])
+    counts = (_count_values_and_words(line.text) for line in top_lines if not line.is_comment)
     return any(values >= 3 and not words for values, words in counts)
 
 
@@ -84,16 +86,16 @@ def grid_of(text: str, layouts: Sequence[Layout]) -> Grid:
     """Find the header, the rows and the notes of a text that should have one of these layouts."""
     lines = _numbered_lines(mathematica_to_lines(text))
     # Some files give the number of rows on a line of its own, which is dropped. But if the first column holds
-    # counts, such a line could be a row that has lost its other cells, so it is kept.
+    # whole numbers, such a line could be a row that has lost its other cells, so the line is kept.
     if layouts[0].columns[0].kind != "count":
         lines = _without_row_counts(lines)
     classifier = _LineClassifier(lines, layouts)
-    start = next((index for index, line in enumerate(lines) if classifier.is_row(line)), 0)
-    _check_note_count(lines[:start])
-    header, headings = classifier.header_among(lines[:start])
+    first_row = next((index for index, line in enumerate(lines) if classifier.is_row(line)), 0)
+    _check_note_count(lines[:first_row])
+    header, headings = classifier.header_among(lines[:first_row])
     # Lines above the header are notes, even one such as "run,7". Anywhere else, such a line could be a
     # malformed row, so it has to be classified.
-    above = [line for line in lines[:start] if header and line.number < header.number]
+    above = [line for line in lines[:first_row] if header and line.number < header.number]
     below = [line for line in lines[len(above) :] if line is not header]
     units = classifier.units_in(below[0], headings) if header else []
     if units:
@@ -106,7 +108,7 @@ def grid_of(text: str, layouts: Sequence[Layout]) -> Grid:
             grid.notes.append(line)
             _check_note_count(grid.notes)
         else:
-            grid.rows.append(cells_of(line.text, classifier.separator, len(headings)))
+            grid.rows.append(cells_of(line.text, classifier.separator, min_cells=len(headings)))
             grid.lines.append(line.number)
     if not grid.rows:
         raise InputError(_NO_ROWS)
@@ -144,18 +146,17 @@ def _without_row_counts(lines: list[Line]) -> list[Line]:
 
     There may be one row more than the count, as a last row may repeat the first to close a loop.
     """
-    counts = {}
+    stated_counts = {}  # by the index of the line
     for index, line in enumerate(lines):
         match = _LONE_NUMBER.fullmatch(line.text)
         if match:
-            counts[index] = int(match[1])
+            stated_counts[index] = int(match[1])
     left_out = set()
-    for index, end in pairwise([*counts, len(lines)]):
-        following = (
-            _count_values_and_words(line.text) for line in lines[index + 1 : end] if not line.is_comment
-        )
-        rows = sum(values > words for values, words in following)
-        if rows > 1 and rows - counts[index] in (0, 1):
+    for index, end in pairwise([*stated_counts, len(lines)]):
+        following = [line for line in lines[index + 1 : end] if not line.is_comment]
+        contents = (_count_values_and_words(line.text) for line in following)
+        row_count = sum(values > words for values, words in contents)
+        if row_count > 1 and row_count - stated_counts[index] in (0, 1):
             left_out.add(index)
     return [line for index, line in enumerate(lines) if index not in left_out]
 
@@ -170,7 +171,11 @@ def _count_values_and_words(text: str) -> tuple[int, int]:
 
 
 class _LineClassifier:
-    """A classifier of a text's lines, which infers the separator and the usual row width from a sample."""
+    """A classifier of a text's lines. It infers the separator and the usual row width from a sample of them.
+
+    The *width* of a row is its number of cells. A *split* of a line is one way to divide it into headings,
+    and a split is *complete* if it names every required column of a layout.
+    """
 
     def __init__(self, lines: list[Line], layouts: Sequence[Layout]) -> None:
         plain = [line.text for line in lines if not line.is_comment]
@@ -219,6 +224,7 @@ class _LineClassifier:
         """
         short = [line for line in lines if len(line.text) <= _LONGEST_HEADER]
         splits = [(line, self._possible_splits(line)) for line in short]
+        # A numbered list of headings may span several lines, so it is credited to the last line.
         numbered = numbered_headings([line.text for line in short])
         if len(numbered) == self._width:
             splits.append((short[-1], [numbered]))
@@ -259,9 +265,12 @@ class _LineClassifier:
         few headings are always preferred to too many.
         """
         complete = [texts for texts in ways if header_of(texts, self._layouts)]
-        return min(
-            complete, key=lambda texts: (len(texts) > self._width, abs(len(texts) - self._width)), default=[]
-        )
+
+        def misfit(texts: list[str]) -> tuple[bool, int]:
+            surplus = len(texts) - self._width
+            return surplus > 0, abs(surplus)
+
+        return min(complete, key=misfit, default=[])
 
     def _is_prose(self, texts: list[str]) -> bool:
         """Say whether these texts seem to be the words of a sentence.
@@ -282,7 +291,8 @@ class _LineClassifier:
         filled = [text for text in texts if text]
         known = sum(has_known_heading([text], self._layouts) for text in filled)
         is_prose = self._is_prose(texts)
-        if known > 1 and (2 * known >= len(filled) or not is_prose):
+        at_least_half_known = 2 * known >= len(filled)
+        if known > 1 and (at_least_half_known or not is_prose):
             return True
         if not self._fits_width(texts):
             return False
@@ -290,19 +300,22 @@ class _LineClassifier:
             return not line.is_comment or count_numbers(filled) == 0
         if len(filled) < 2 or count_numbers(filled):
             return False
-        if not line.is_comment and self.separator and self.separator in line.text:
+        is_separated_like_a_row = not line.is_comment and self.separator and self.separator in line.text
+        if is_separated_like_a_row:
             return len(texts) == self._width or known > 0
         return not is_prose and (known > 0 or (is_last and len(texts) == self._width))
 
     def units_in(self, line: Line, headings: list[str]) -> list[str]:
         """Return the unit of each heading if this line is a row of units, and otherwise []."""
-        cells = cells_of(line.text, self.separator, len(headings))
+        cells = cells_of(line.text, self.separator, min_cells=len(headings))
         if len(cells) != len(headings) or count_numbers(cells):
             return []
-        if line.is_comment and not all(map(_UNIT.fullmatch, filter(None, cells))):
+        # In a comment, every filled cell must look like a unit. In any other line, one such cell is enough.
+        if line.is_comment and not all(_UNIT.fullmatch(cell) for cell in cells if cell):
             return []
         if not any(map(_UNIT.fullmatch, cells)) or self._best_complete_split(self._possible_splits(line)):
             return []
+        # A pure number has no unit, which is written as [1], (1) or a dash.
         return ["" if cell in ("[1]", "(1)") else cell.strip("-()[]") for cell in cells]
 
     def is_note(self, line: Line, headings: list[str]) -> bool:
@@ -310,8 +323,10 @@ class _LineClassifier:
 
         A repeat of the header counts as a note, and `InputError` is raised if it disagrees with `headings`.
         """
+        # Skip the slow tests below for an ordinary row. A date such as 2020-01-31 also matches
+        # `_ONLY_NUMBERS`, so the start of the line is searched for one with `_PROSE`.
         if not line.is_comment and _ONLY_NUMBERS.fullmatch(line.text) and not _PROSE.search(line.text[:12]):
-            return False  # Skip the slow tests below for an ordinary row.
+            return False
         values, words = _count_values_and_words(line.text)
         cells = cells_of(line.text, self.separator)
         if values < self._expected_numbers and len(line.text) <= _LONGEST_HEADER:
@@ -323,11 +338,13 @@ class _LineClassifier:
             return True
         is_prose = bool(_PROSE.search(line.text))
         if not values:
-            has_letters = bool(re.search(r"[^\W\d_]", line.text))
+            has_letters = bool(_LETTER.search(line.text))
             return is_prose or (len(cells) != self._width and has_letters)
         first_token = _TOKEN.findall(line.text)[0]
         if not words or number_in(first_token) is not None:
             return False
+        # The line has both words and values. It may be a malformed row if it is laid out like one, and has at
+        # least half of the numbers that a row should have.
         is_like_a_row = len(cells) == self._width or bool(self.separator)
         if is_like_a_row and 2 * count_numbers(cells) >= self._expected_numbers:
             return False
