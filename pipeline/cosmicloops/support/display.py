@@ -35,6 +35,7 @@ class Summary(Text):
 
 
 def with_screen(text: str, screen: Callable[[int, int], str]) -> Summary:
+    """Return `text` as a `Summary`, whose short form comes from the function `screen`."""
     summary = Summary(text)
     summary.screen = screen
     return summary

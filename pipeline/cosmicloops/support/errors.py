@@ -27,7 +27,7 @@ class InputError(CosmicLoopsError, ValueError):
 class ClusterError(CosmicLoopsError):
     """A failure of a Dask cluster. `fault` says what went wrong, and `advice` says what to do about it.
 
-    They are stored separately, so that a caller that knows more about the cause can replace the advice.
+    The two are kept apart, so that a caller can replace the advice if it knows more about the cause.
     """
 
     def __init__(self, fault: str, advice: str) -> None:

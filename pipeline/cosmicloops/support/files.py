@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from cosmicloops.support.errors import InputError, explaining_write_errors
 from cosmicloops.support.paths import real_path
 
-if TYPE_CHECKING:  # The kernels import this file, and pandas is slow to load.
+if TYPE_CHECKING:  # Loading pandas is slow, and would delay every process that imports a kernel.
     import pandas as pd
 
 Result = TypeVar("Result")
@@ -27,6 +27,7 @@ _PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, *[1.0] * 9)  # seconds between attempts, a
 
 PARTIAL = ".partial"  # This marker is in the name of every draft.
 
+# UTF-32 is tested first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,6 +40,8 @@ _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufe
 
 # A spreadsheet treats a cell as a formula if it begins with one of these characters.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+# These are numpy's codes for booleans, signed and unsigned integers, floats and complex numbers.
+_NUMERIC_KINDS = "biufc"
 
 
 def retry_if_denied(operation: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
@@ -77,7 +80,7 @@ def output_draft(path: Path) -> Iterator[Path]:
         target = real_path(path)  # If `path` is a symbolic link, replace its target and keep the link.
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-        # The draft keeps the suffix, which says what format to write.
+        # The draft keeps the suffix, which says what format to write. Both slices keep its name short.
         draft = target.with_name(f".{uuid.uuid4().hex[:16]}{PARTIAL}{path.suffix[:10]}")
         with _replacing(target, draft, durable=True):
             yield draft
@@ -107,12 +110,13 @@ def read_text(path: Path, *, max_megabytes: int) -> str:
     Bytes that cannot be decoded become U+FFFD, the replacement character. That character is harmless in a
     comment, and cannot be mistaken for part of a number or a key.
     """
+    max_bytes = max_megabytes * 10**6
     try:
         with path.open("rb") as file:
-            data = file.read(max_megabytes * 10**6 + 1)
+            data = file.read(max_bytes + 1)  # The extra byte shows whether the file is too large.
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if len(data) > max_megabytes * 10**6:
+    if len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_megabytes} MB. Check the path.")
     text = data.decode(_encoding(data), errors="replace")
     if "\0" in text:
@@ -125,6 +129,7 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
+    # UTF-16 writes an ASCII character as two bytes, one of which is zero. The zero shows the byte order.
     if b"\0" in data[:2]:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return "utf-8"
@@ -139,5 +144,5 @@ def escape_formulas(table: "pd.DataFrame") -> "pd.DataFrame":
     def escaped(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    text_columns = [name for name in table if table[name].dtype.kind not in "biufc"]
+    text_columns = [name for name in table if table[name].dtype.kind not in _NUMERIC_KINDS]
     return table.assign(**{name: table[name].map(escaped) for name in text_columns})

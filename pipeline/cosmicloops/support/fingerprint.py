@@ -15,9 +15,10 @@ _PACKAGE = Path(__file__).parent.parent
 
 def _digest(package: Path) -> str:
     """Return a short hash of the names and the contents of a package's Python files."""
-    names = sorted(file.relative_to(package).with_suffix("").parts for file in package.rglob("*.py"))
+    # Each module is a tuple of the parts of its dotted name, such as ("support", "files").
+    modules = sorted(file.relative_to(package).with_suffix("").parts for file in package.rglob("*.py"))
     digest = hashlib.sha256()
-    for parts in names:
+    for parts in modules:
         # Skip files that are not modules, such as editors' lock files.
         if all(part.isidentifier() for part in parts):
             source = package.joinpath(*parts).with_suffix(".py").read_bytes().replace(b"\r\n", b"\n")

@@ -18,7 +18,7 @@ def read_journal(path: Path) -> dict[str, Any]:
     results = {}
     with suppress(FileNotFoundError), path.open("rb") as lines:
         for line in lines:
-            # A line is truncated if its writer was killed.
+            # Skip a line that cannot be parsed, such as one that was cut short when its writer was killed.
             with suppress(ValueError, TypeError, RecursionError):
                 key, result, checksum = json.loads(line)
                 if checksum == _checksum(key, result):

@@ -86,4 +86,5 @@ def logarithmic_values(name: str, text: str) -> np.ndarray:
     else:
         decades = np.log10(high) - np.log10(low)
         count = 1 + max(1, round(10 * decades))
-    return np.geomspace(low, high, whole_number_in(f"The count of {name}", count, 2, 100_000))
+    whole_count = whole_number_in(f"The count of {name}", count, least=2, most=100_000)
+    return np.geomspace(low, high, whole_count)

@@ -9,7 +9,8 @@ the formulae.
 import numpy as np
 from numpy.typing import ArrayLike
 
-# The first stages are short, because only young loops matter at low frequencies.
+# The first stages are short, because only young loops matter at low frequencies. From 0.15 to 1, the edges
+# are 0.05 apart.
 STAGE_EDGES = np.array([0, 0.004, 0.01, 0.02, 0.03, 0.04, 0.055, 0.075, 0.1, 0.125, *np.arange(3, 21) / 20])
 STAGE_MIDDLES = (STAGE_EDGES[:-1] + STAGE_EDGES[1:]) / 2
 STAGE_WIDTHS = np.diff(STAGE_EDGES)
@@ -29,7 +30,9 @@ def ages_in_stages(gamma: np.ndarray, reached: np.ndarray) -> np.ndarray:
 
     `gamma` is Γ in each stage, and `reached` comes from `shares_reached`. The stages are on the last axis.
     """
-    durations = STAGE_WIDTHS * reached / np.where(reached > 0, gamma, 1)
+    # A stage that is never reached takes no time, whatever its Γ.
+    safe_gamma = np.where(reached > 0, gamma, 1)
+    durations = STAGE_WIDTHS * reached / safe_gamma
     return durations.cumsum(axis=-1) - durations / 2
 
 
@@ -40,4 +43,6 @@ def plateau_of(root_ages: np.ndarray, reached: np.ndarray) -> np.ndarray:
     proportion to the square root of the loop's age at emission. `root_ages` holds the square roots of
     `ages_in_stages`, and `reached` comes from `shares_reached`.
     """
-    return (root_ages * reached) @ STAGE_WIDTHS / (np.sqrt(STAGE_MIDDLES) @ STAGE_WIDTHS)
+    height = (root_ages * reached) @ STAGE_WIDTHS
+    height_for_unit_gamma = np.sqrt(STAGE_MIDDLES) @ STAGE_WIDTHS  # With Γ = 1, the ages are `STAGE_MIDDLES`.
+    return height / height_for_unit_gamma

@@ -8,8 +8,8 @@ from pathlib import Path
 from cosmicloops.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
-# pathlib turns s3://bucket into a path whose first folder is "s3:". The pattern needs at least two characters
-# before the colon, so that it does not match a Windows drive.
+# As a `Path`, s3://bucket has the first folder "s3:". The pattern needs at least two characters before the
+# colon, so that it does not match a Windows drive.
 _URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")
 
 
@@ -32,10 +32,11 @@ def as_path(name: str, value: object) -> Path:
 def _is_url(path: Path) -> bool:
     """Say whether a path was written as a URL, such as s3://bucket.
 
-    An existing folder with a name such as "s3:" is accepted, unless it is the first part of a relative path.
+    A name such as "s3:" marks a URL if it begins a relative path. Later in a path, such a name marks a URL
+    only if no folder of that name exists there.
     """
-    folders = [folder for folder in (path, *path.parents) if _URL_SCHEME.fullmatch(folder.name)]
-    return any(len(folder.parts) == 1 or not os.path.isdir(folder) for folder in folders)
+    suspects = [folder for folder in (path, *path.parents) if _URL_SCHEME.fullmatch(folder.name)]
+    return any(len(folder.parts) == 1 or not os.path.isdir(folder) for folder in suspects)
 
 
 def real_path(path: Path) -> Path:
@@ -52,5 +53,5 @@ def output_file(value: object) -> Path:
 
 
 def beside_store(store: Path, ending: str) -> Path:
-    """Return the directory next to a store that is named after it, such as paper-logs for paper.zarr."""
+    """Return a path in a store's parent folder, named after the store, such as paper-logs for paper.zarr."""
     return store.with_name(f"{store.name.removesuffix('.zarr')}-{ending}")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-# The usual limits on the interval between two lines of a log.
+# The interval between two lines of a log is within these limits, except that some changes are logged at once.
 _MIN_LINE_SECONDS = 5
 _MAX_LINE_SECONDS = 60
 _BAR_FORMAT = "{l_bar}{bar}| {n:,} of {total:,}{unit} [{elapsed}<{remaining}, {rate_noinv_fmt}{postfix}]"
@@ -48,7 +48,7 @@ class Progress:
     @contextmanager
     def saying_if_slow(self, message: str) -> Iterator[None]:
         """Print the message if the block is still running after a few seconds."""
-        timer = threading.Timer(_MIN_LINE_SECONDS, self.say, [message])
+        timer = threading.Timer(_MIN_LINE_SECONDS, self.say, args=[message])
         timer.daemon = True
         timer.start()
         try:
@@ -91,7 +91,7 @@ class Progress:
                 smoothing=0,
                 miniters=0,
             )
-        if done == self._initial_done:
+        if done == self._initial_done:  # The bar has a clock of its own, which is reset as in `update`.
             self._bar.start_t = time.time()
         self._bar.total = total
         self._bar.set_postfix_str(status, refresh=False)
@@ -102,23 +102,25 @@ class Progress:
         now = time.monotonic()
         state = _LineState(done, total, waiting_for)
         elapsed = now - self._began
-        if state == self._last_line_state:
+        previous = self._last_line_state
+        if state == previous:
             interval: float = _MAX_LINE_SECONDS
-        elif (
-            self._last_line_state is None or waiting_for != self._last_line_state.waiting_for or done == total
-        ):
+        elif previous is None or waiting_for != previous.waiting_for or done == total:
             interval = 0
         else:
             interval = min(_MAX_LINE_SECONDS, max(_MIN_LINE_SECONDS, elapsed / 4))
         if now - self._last_line_at < interval:
             return
-        parts = [f"{time.strftime('%H:%M:%S')} {done:,} of {total:,} {self._unit} ({100 * done // total}%)"]
+        clock_time = time.strftime("%H:%M:%S")
+        percent = 100 * done // total
+        parts = [f"{clock_time} {done:,} of {total:,} {self._unit} ({percent}%)"]
         newly_done = done - (self._initial_done or 0)
         rate = newly_done / max(elapsed, 1e-9)
         if rate:
             rate_format = ",.0f" if rate >= 10 else ".2g"
             time_left = tqdm.format_interval((total - done) / rate)
             parts.append(f"{rate:{rate_format}} {self._unit}/s, ETA {time_left}")
-        say(", ".join(filter(None, [*parts, waiting_for, detail])))
+        parts += [waiting_for, detail]
+        say(", ".join(part for part in parts if part))
         self._last_line_at = now
         self._last_line_state = state

@@ -74,6 +74,7 @@ def _parse_flag(value: Any) -> bool:
     return word in ("true", "yes", "on", "1")
 
 
+# These are types for the fields of a `Settings` class. `Listed` and `Choice` go inside a field's `Annotated`.
 Flag = Annotated[bool, BeforeValidator(_parse_flag)]
 Whole = Annotated[int, BeforeValidator(whole_number)]
 Real = Annotated[float, BeforeValidator(lambda value: float(exact_number(value)))]
@@ -117,8 +118,8 @@ class Settings(BaseModel):
     def read(cls, source: Source, *, name: str | None = None) -> Self:
         """Read and validate the settings in a YAML file or a dict.
 
-        Error messages begin with `name`, which by default is the file's path, or the name of the class if
-        `source` is a dict.
+        Error messages begin with `name`. The default is the path for a file, and the name of the class for a
+        dict.
         """
         if not isinstance(source, str | os.PathLike | Mapping):
             raise InputError(f"The {cls.__name__.lower()} must be a path or a dict, not {_shorten(source)}.")
@@ -138,6 +139,7 @@ class Settings(BaseModel):
 
 def _explain(error: Any) -> str:
     """Turn one of pydantic's errors into a sentence for the user."""
+    # "loc" is the path to the faulty value, made of keys and of positions in lists.
     key = ".".join(part for part in error["loc"] if isinstance(part, str))
     if error["type"] == "missing" and isinstance(error["loc"][-1], int):
         return f"{key}: {_shorten(error['input'])} is too short; complete it."
@@ -161,11 +163,12 @@ def _read_yaml(path: Path, decimal_lists: tuple[str, ...]) -> Any:
     """Read a YAML file, and keep its scalars as strings, except for those under `parameters`.
 
     YAML's own type inference is avoided, because it would turn 12:00:00 into 43200, and 010 into 8.
+    `decimal_lists` is described in `Settings`.
     """
     text = read_text(path, max_megabytes=MAX_MEGABYTES).expandtabs(2)
     try:
         documents = [
-            _node_to_python(node, "", set(), decimal_lists)
+            _node_to_python(node, key="", seen=set(), decimal_lists=decimal_lists)
             for node in yaml.compose_all(text, Loader=yaml.SafeLoader)
         ]
     except yaml.MarkedYAMLError as error:
@@ -207,7 +210,8 @@ def _node_to_python(
         raise ValueError(f"{where} repeats a list through an alias; write it out")
     seen.add(id(node))
     if isinstance(node, yaml.SequenceNode):
-        # [1,2,3] is a list of three, but [0,5, 1,5] has decimal commas.
+        # Under `parameters`, only the spacing shows what is meant: [1,2,3] is a list of three, but [0,5, 1,5]
+        # has decimal commas. A gap of one character between two items is a comma with no space.
         pairs = list(pairwise(node.value))
         has_spaces = any(second.start_mark.index > first.end_mark.index + 1 for first, second in pairs)
         may_have_decimal_commas = key in decimal_lists or (infer_type and has_spaces)
@@ -223,13 +227,13 @@ def _node_to_python(
         name = str(_node_to_python(key_node, key, seen, decimal_lists))
         if name in mapping:
             raise ValueError(f"line {key_node.start_mark.line + 1}: {name} is given twice; keep one")
-        mapping[name] = _node_to_python(
-            value_node, name, seen, decimal_lists, infer_type or name == "parameters"
-        )
+        is_under_parameters = infer_type or name == "parameters"
+        mapping[name] = _node_to_python(value_node, name, seen, decimal_lists, infer_type=is_under_parameters)
     return mapping
 
 
 def _infer_scalar(text: str, where: str) -> bool | int | float | str:
+    """Return the text as a number or a boolean if it looks like one. `where` begins any error message."""
     if re.fullmatch(r"[-+]?\d{1,30}", text):
         return int(text)
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
@@ -241,11 +245,11 @@ def _infer_scalar(text: str, where: str) -> bool | int | float | str:
 
 def _is_decimal_comma(first: yaml.Node, second: yaml.Node) -> bool:
     """Say whether two adjacent list items look like one number with a decimal comma, as in [0,126]."""
-    are_touching = second.start_mark.index == first.end_mark.index + 1
+    only_comma_between = second.start_mark.index == first.end_mark.index + 1
     begin_with_digits = all(
         isinstance(node.value, str) and node.value.lstrip("-")[:1].isdigit() for node in (first, second)
     )
-    if not (are_touching and begin_with_digits):
+    if not (only_comma_between and begin_with_digits):
         return False
     return first.value.lstrip("-").isdigit() and "." not in second.value
 
@@ -298,14 +302,16 @@ def docstring_with_keys(docstring: str | None, settings: type[Settings]) -> str:
     `docstring` is None if Python was started with -OO.
     """
     before, _, after = (docstring or "").partition("{keys}")
-    start, _, indent = before.rpartition("\n")
+    earlier_lines, _, indent = before.rpartition("\n")
     items = []
     for key in keys_of_settings(settings):
         default = f" ({key.default})" if key.default else ""
         item = f"- `{key.name}`{default}: {key.meaning}"
-        items.append(item.replace("`", "``"))
-    wrapper = textwrap.TextWrapper(_HELP_WIDTH, indent, indent + "  ", break_on_hyphens=False)
-    return "\n".join([start, *map(wrapper.fill, items)]) + after
+        items.append(item.replace("`", "``"))  # A docstring marks code with double backticks.
+    wrapper = textwrap.TextWrapper(
+        width=_HELP_WIDTH, initial_indent=indent, subsequent_indent=indent + "  ", break_on_hyphens=False
+    )
+    return "\n".join([earlier_lines, *map(wrapper.fill, items)]) + after
 
 
 def _default_text(field: FieldInfo) -> str:

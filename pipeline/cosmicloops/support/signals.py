@@ -23,8 +23,9 @@ class StopRequest:
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
             for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-                number = getattr(signal, name, None)
-                # A signal that is being ignored, as under nohup, stays ignored.
+                number = getattr(signal, name, None)  # Windows has no SIGHUP.
+                # A signal that is being ignored, as under nohup, stays ignored. A handler of None was set
+                # outside Python and could not be restored, so it is left alone too.
                 if number and signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._previous_handlers[number] = signal.signal(number, self._record_signal)
         return self

@@ -1,8 +1,8 @@
 """Lock files that make sure that only one process on a machine compiles each kernel.
 
-A *turn* is a small lock file in the kernel cache, which identifies the process that is compiling one kernel.
-If anything goes wrong with a turn, the worst result is that the kernel is compiled twice. The operating
-system's file locks are not used, as they can hang on the Lustre file system.
+A *turn* is a small lock file that identifies the process that is compiling one kernel. It is kept in the
+kernel cache. If anything goes wrong with a turn, the worst result is that the kernel is compiled twice. The
+operating system's file locks are not used, as they can hang on the Lustre file system.
 
 A turn also holds a *purpose*, which is a short phrase that tells the user what is being compiled.
 """
@@ -23,7 +23,7 @@ import psutil
 _POLL_SECONDS = 0.05
 # A turn older than this is treated as abandoned, on the assumption that its process has been suspended.
 _MAX_TURN_SECONDS = 300
-# The file of a new turn may still be empty for this long.
+# A turn's file is created before it is written, so it may be empty or incomplete for this long.
 _WRITING_SECONDS = 2
 
 
@@ -41,7 +41,7 @@ class Patience(Enum):
 
 _patience = ContextVar("patience", default=Patience.WAIT)
 _purpose = ContextVar("purpose", default="")
-_purposes_here: list[str] = []
+_purposes_in_process: list[str] = []
 
 
 def cache_folder() -> Path:
@@ -70,19 +70,19 @@ def turn_at(kernel: Path, purpose: str) -> Iterator[None]:
     """
     purpose = _purpose.get() or purpose
     turn = None
-    _purposes_here.append(purpose)
+    _purposes_in_process.append(purpose)
     try:
         with suppress(OSError):  # If the cache is not writable, each process compiles the kernel for itself.
             turn = _wait_for_turn(kernel, purpose)
         # This kernel may call other kernels. Deferring one of them would waste the compilation done so far.
         with compiling_for(purpose, Patience.WAIT):
             yield
-        if turn and not kernel.exists():
+        if turn and not kernel.exists():  # The kernel was compiled, but could not be saved.
             with suppress(OSError):
                 _unsaved_marker(turn).mkdir(exist_ok=True)
                 os.utime(_unsaved_marker(turn))
     finally:
-        _purposes_here.remove(purpose)
+        _purposes_in_process.remove(purpose)
         if turn:
             with suppress(OSError):
                 turn.unlink()
@@ -90,14 +90,16 @@ def turn_at(kernel: Path, purpose: str) -> Iterator[None]:
 
 def purposes_in_this_process() -> set[str]:
     """Return the purposes of the kernels that this process is compiling, or is waiting for."""
-    return set(_purposes_here)
+    return set(_purposes_in_process)
 
 
 def purposes_on_this_machine() -> set[str]:
     """Return the purposes of the kernels that any process of this machine is compiling."""
     try:
+        # An entry with a suffix is an `_unsaved_marker`, and not a turn.
         turns = [each for each in _turns_folder().iterdir() if not each.suffix]
-        return set(filter(None, map(_purpose_of, turns)))
+        purposes = map(_purpose_of, turns)
+        return {purpose for purpose in purposes if purpose}
     except (OSError, RuntimeError):  # Nothing has been compiled here, or there is no home directory.
         return set()
 
@@ -117,11 +119,12 @@ def _wait_for_turn(kernel: Path, purpose: str) -> Path | None:
         if _try_to_take(turn, purpose):
             if _patience.get() is not Patience.DEFER:
                 return turn
-            # The turn was taken only to test that the cache is writable. It is, so another process will be
-            # able to save the kernel there.
+            # The turn was taken only to test that the cache is writable. The test passed, so another process
+            # will be able to save the kernel there.
             turn.unlink()
             raise Deferred
-        if _purpose_of(turn) is None:
+        is_abandoned = _purpose_of(turn) is None
+        if is_abandoned:
             turn.unlink(missing_ok=True)
         elif _patience.get() is Patience.WAIT:
             time.sleep(_POLL_SECONDS)
@@ -170,8 +173,10 @@ def _purpose_of(turn: Path) -> str | None:
     try:
         pid, started, purpose = json.loads(content)
         process = psutil.Process(pid)
+        # A process id can be reused, so the time at which the process started must match too.
         is_alive = process.create_time() == started and process.status() != psutil.STATUS_ZOMBIE
     except (ValueError, TypeError):  # The file is still being written, or it is damaged.
+        # The age can be negative if the file system's clock is ahead of this machine's.
         return "" if abs(age) < _WRITING_SECONDS else None
     except psutil.Error:
         return None
