@@ -40,7 +40,7 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     200
     """
     config = config_of(dataset)
-    dataset = in_stored_order(dataset, DatasetLayout(config, [], 0))
+    dataset = in_stored_order(dataset, DatasetLayout(config, harmonics=[], batches=0))
     _check_selection(dataset, config)
     # Restore any dimension that was dropped by selecting a single value. It is dropped again at the end.
     dropped = [dim for dim in (*SUMMARY_DIMS, "batch") if dim not in dataset.dims]
@@ -48,15 +48,17 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     harmonics = tuple(expanded.harmonic.values.tolist())
     cutoffs = tuple(expanded.cutoff.values.tolist())
     config = config.model_copy(update={"harmonics": harmonics, "cutoffs": cutoffs})
+    # The `axes` are the scanned parameters. A plain sweep has none, and is treated as a single point.
     scan_shape = [expanded.sizes[name] for name in config.axes]
     reductions = []
     for indices in np.ndindex(*scan_shape):
         point = expanded.isel(dict(zip(config.axes, indices, strict=True)))
-        values = {name: point[name].item() for name in config.axes}
-        reductions.append(_reduce_point(point, config.at(values) if values else config))
+        parameters = {name: point[name].item() for name in config.axes}
+        point_config = config.at(parameters) if parameters else config
+        reductions.append(_reduce_point(point, point_config))
     summaries = [each.summary() for each in reductions]
     recomputed = xr.Dataset()
-    for variable in DatasetLayout(config, [], 0).summary:
+    for variable in DatasetLayout(config, harmonics=[], batches=0).summary:
         values_by_point = np.stack([each[variable.name] for each in summaries])
         shape = (*scan_shape, *values_by_point.shape[1:])
         dims = (*config.axes, *variable.dims)
@@ -77,15 +79,14 @@ def _check_selection(dataset: xr.Dataset, config: Config) -> None:
         raise InputError(
             "This selection repeats a harmonic, which a fit would count twice. Select each once."
         )
-    layout = DatasetLayout(config, [], 0)
+    layout = DatasetLayout(config, harmonics=[], batches=0)
     for variable in _per_batch_values(layout):
         if variable.name not in dataset:
             raise InputError(f"This selection lacks the variable {variable.name}. {_SELECTION_ADVICE}")
-        extra = {*dataset[variable.name].dims} - {*variable.dims, *config.axes}
-        if extra:
-            raise InputError(
-                f"{variable.name} has gained the dimension {min(map(str, extra))}. {_SELECTION_ADVICE}"
-            )
+        extra_dims = {*dataset[variable.name].dims} - {*variable.dims, *config.axes}
+        if extra_dims:
+            example = min(map(str, extra_dims))
+            raise InputError(f"{variable.name} has gained the dimension {example}. {_SELECTION_ADVICE}")
     all_dims = {dim for each in (*layout.per_batch, *layout.summary) for dim in each.dims}
     within_batch_dims = all_dims - {*SUMMARY_DIMS, "batch"}
     changed = changed_dimension(dataset, layout, within_batch_dims)
@@ -103,21 +104,21 @@ def _reduce_point(point: xr.Dataset, config: Config) -> Reduction:
 
     The batches are read a few at a time, to limit the use of memory.
     """
-    layout = DatasetLayout(config, [], 0)
+    layout = DatasetLayout(config, harmonics=[], batches=0)
     variables = _per_batch_values(layout)
     names = [each.name for each in variables]
-    values_per_batch = sum(np.prod(layout.batches_shape(each, 1)) for each in variables)
-    step = max(1, _VALUES_AT_ONCE // values_per_batch)
+    values_per_batch = sum(np.prod(layout.batches_shape(each, count=1)) for each in variables)
+    batches_at_once = max(1, _VALUES_AT_ONCE // values_per_batch)
     reduction = Reduction(config)
     for row, harmonic in enumerate(config.harmonics):
-        for start in range(0, point.sizes["batch"], step):
-            part = point[names].isel(harmonic=row, batch=slice(start, start + step))
+        for start in range(0, point.sizes["batch"], batches_at_once):
+            part = point[names].isel(harmonic=row, batch=slice(start, start + batches_at_once))
             reduction.add(harmonic, _as_stored(part.compute(), variables))
     return reduction
 
 
 def _as_stored(part: xr.Dataset, variables: list[Variable]) -> Arrays:
-    """Convert xarray's values back to their stored form, in which a missing integer is a blank, not NaN."""
+    """Convert xarray's values back to their stored form, with each variable's `blank` in place of NaN."""
     arrays = {}
     for each in variables:
         array = part[each.name]
@@ -125,6 +126,7 @@ def _as_stored(part: xr.Dataset, variables: list[Variable]) -> Arrays:
             # If a single cutoff was selected, `summarise` has added the dimension "cutoff" to every variable.
             # Remove it from the variables that should not have it.
             array = array.isel(cutoff=0, missing_dims="ignore")
-        values = array.transpose(*each.dims[1:]).values
+        dims_after_harmonic = each.dims[1:]
+        values = array.transpose(*dims_after_harmonic).values
         arrays[each.name] = np.where(np.isnan(values), each.blank, values).astype(each.dtype)
     return arrays
