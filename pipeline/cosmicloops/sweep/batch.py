@@ -1,7 +1,8 @@
 """Drawing and measuring the loops of whole batches, skipping any values that the store already has.
 
 A *gap* is a batch, at one cutoff, for which a measure has no stored values. A value is *blank* if it has the
-placeholder, such as NaN, that stands for work that has not been done.
+placeholder, such as NaN, that stands for work that has not been done. Each measure has a *checksum* for each
+batch, which is 0 where there is a gap.
 """
 
 import time
@@ -25,6 +26,7 @@ from cosmicloops.study.dataset_layout import DatasetLayout
 _SLICE_SECONDS = 0.05
 # The loops of a slice have at most this many harmonics or segments in total, to fit in the processor's cache.
 _MAX_TERMS_PER_SLICE = 40_000
+_MAX_SLICE_GROWTH = 8  # A slice has at most this many times as many loops as the one before.
 
 
 class BatchValues:
@@ -38,23 +40,23 @@ class BatchValues:
         self, config: Config, start: int, stop: int, known: Arrays, lives: LifeCache | None = None
     ) -> None:
         self._config = config
-        self._layout = DatasetLayout(config, [], 0)
+        self._layout = DatasetLayout(config, harmonics=[], batches=0)
         self._batch_count = stop - start
         self._first_loop_number = start * config.batch_size
         self._known = known
         self._lives = lives
-        self._known_daughters = listed_daughters(
-            known, config.cutoffs, np.arange(start, stop) * config.batch_size
-        )
-        self._gaps: dict[Measure, np.ndarray] = {}  # only for unfinished measures
+        first_numbers = np.arange(start, stop) * config.batch_size
+        self._known_daughters = listed_daughters(known, config.cutoffs, first_numbers)
+        self._gaps: dict[Measure, np.ndarray] = {}  # a mask of the gaps of each measure that has any
         # The arrays in `_by_loop` have the shape (cutoffs, loops, ...), with the loops of all the batches
-        # along one axis. A variable that does not depend on the cutoff has a single row. Under the name of a
+        # along one axis. A variable that does not depend on the cutoff has a single row. The entry for a
         # measure's checksum is a boolean array, which is true for the loops whose values are already stored.
         self._by_loop: Arrays = {}
         self._sums: Arrays = {}  # the variables that are summed over each batch
-        self._rows: dict[Measure, list[Rows]] = defaultdict(list)  # the values for lists of daughters
+        # A loop may have any number of daughters, so the values for daughters are kept as they arrive.
+        self._daughter_values: dict[Measure, list[Rows]] = defaultdict(list)
         for measure in self._layout.measures:
-            if not measure.is_dormant:
+            if not measure.is_dormant:  # A dormant measure computes no new values.
                 self._allocate(measure)
 
     def _allocate(self, measure: Measure) -> None:
@@ -68,13 +70,14 @@ class BatchValues:
             return
         for each in measure.per_batch:
             if LOOP in each.dims:
-                shape = [self._layout.sizes[dim] for dim in each.inner_dims]
-                loops = self._batch_count * self._config.batch_size
-                self._by_loop[each.name] = self._stored(each).reshape(-1, loops, *shape).copy()
+                value_shape = [self._layout.sizes[dim] for dim in each.inner_dims]
+                loop_count = self._batch_count * self._config.batch_size
+                self._by_loop[each.name] = self._stored(each).reshape(-1, loop_count, *value_shape).copy()
             elif not each.is_list:
                 self._sums[each.name] = np.zeros_like(self._stored(each), order="C")
 
     def _stored(self, variable: Variable) -> np.ndarray:
+        """Return a variable's stored values for these batches, or blanks if `known` lacks the variable."""
         if variable.name in self._known:
             return self._known[variable.name]
         return self._layout.blank_batches(variable, self._batch_count)
@@ -91,19 +94,20 @@ class BatchValues:
         """For the `drawn` loops, compute every measure that has gaps, and record the values."""
         loops = Subjects(drawn, self._config.settings, self._lives, self._known_daughters)
         indices = drawn.numbers - self._first_loop_number
-        known = {name: values[:, indices] for name, values in self._by_loop.items()}
+        # These are copies, so each new value is written both here, for later measures, and to `_by_loop`.
+        so_far = {name: values[:, indices] for name, values in self._by_loop.items()}
         for measure in self._gaps:
-            computed = measure.compute(loops, self._config, known)
+            computed = measure.compute(loops, self._config, so_far)
             if measure.per_batch[0].is_list:
-                self._rows[measure].append(computed._replace(loop=indices[computed.loop]))
+                self._daughter_values[measure].append(computed._replace(loop=indices[computed.loop]))
                 continue
             for name, values in computed.values.items():
                 if name in self._sums:
                     batches = indices[computed.loop] // self._config.batch_size
                     _add_in_order(self._sums[name], computed.row, batches, values)
                 else:
-                    known[name][computed.row, computed.loop] = values
-                    self._by_loop[name][:, indices] = known[name]
+                    so_far[name][computed.row, computed.loop] = values
+                    self._by_loop[name][:, indices] = so_far[name]
 
     def results(self) -> Arrays:
         """Return the arrays of the variables that had gaps, in the shapes that the store uses.
@@ -131,21 +135,21 @@ class BatchValues:
 
         A slot is one position in a batch's list of daughters. Each list is in the order of the parent loops.
         """
-        parts = self._rows[measure]
-        row = np.concatenate([each.row for each in parts])
+        parts = self._daughter_values[measure]
+        row = np.concatenate([each.row for each in parts])  # the index of each daughter's cutoff
         loop = np.concatenate([each.loop for each in parts])
-        order = np.lexsort((loop, row))
+        order = np.lexsort((loop, row))  # by cutoff, and then by parent loop
         row = row[order]
         batch = loop[order] // self._config.batch_size
         which_list = row * self._batch_count + batch
-        # `which_list` is sorted, so a daughter's slot is its index minus that of the first daughter in its
-        # list.
-        slot = np.arange(len(order)) - np.searchsorted(which_list, which_list)
+        # As `which_list` is sorted, searching it for its own values finds the first daughter of each list.
+        first_in_list = np.searchsorted(which_list, which_list)
+        slot = np.arange(len(order)) - first_in_list
         stored_slots = self._known[variable.name].shape[SLOT_AXIS] if variable.name in self._known else 0
         # Make blank lists of the right shape, by truncating the stored lists to length 0 and then padding
         # them.
-        lists = variable.with_slots(self._stored(variable), 0)
-        lists = variable.with_slots(lists, max(stored_slots, slot.max(initial=0) + 1))
+        lists = variable.with_slots(self._stored(variable), slots=0)
+        lists = variable.with_slots(lists, slots=max(stored_slots, slot.max(initial=0) + 1))
         lists[row, batch, slot] = np.concatenate([each.values[variable.name] for each in parts])[order]
         return lists
 
@@ -155,8 +159,10 @@ def _add_in_order(sums: np.ndarray, rows: np.ndarray, batches: np.ndarray, value
 
     The arrays are flattened first, because `np.add.at` is fast only for one-dimensional arrays.
     """
-    size = sums[0, 0].size
-    flat_indices = np.add.outer((rows * sums.shape[1] + batches) * size, np.arange(size))
+    batch_count = sums.shape[1]
+    value_size = sums[0, 0].size  # Each value may itself be an array.
+    starts = (rows * batch_count + batches) * value_size
+    flat_indices = np.add.outer(starts, np.arange(value_size))
     np.add.at(sums.reshape(-1), flat_indices.ravel(), values.astype(sums.dtype).ravel())
 
 
@@ -174,20 +180,21 @@ def compute_batches(
     """Compute what the batches from `start` to `stop` lack, and return the variables that had gaps.
 
     `known` has the values that the store already holds. `note_progress` is called before each slice of loops
-    with the fraction of the work that is done. With `most_loops`, only that many loops are computed, which is
-    used to estimate the cost.
+    with the fraction of the work that is done. A caller that is only estimating the cost can pass
+    `most_loops`, so that no more than that many loops are computed.
 
     `lives` has the lives (the simulated evaporations of loops) that have been computed so far. If a value
     needs a life that is not there, the value is left blank and the life is added to `lives.missing`.
     """
     values = BatchValues(config, start, stop, known or {}, lives)
-    numbers = start * config.batch_size + np.flatnonzero(values.deduce()[:most_loops])
+    must_draw = values.deduce()[:most_loops]
+    numbers = start * config.batch_size + np.flatnonzero(must_draw)
     origin = config.origin
     family = origin.family
     # The slower the loops are likely to be, the smaller the first slice is.
     if config.code or family.draws_polygons:  # With a user's code or polygons, even one loop may be slow.
         slice_size = 1
-    elif config.method == "exact" and not config.measure:
+    elif config.method == "exact" and not config.measure:  # Only verdicts are needed, and they are quick.
         slice_size = 128
     else:
         slice_size = 8
@@ -201,5 +208,5 @@ def compute_batches(
         numbers = numbers[slice_size:]
         seconds = time.perf_counter() - began
         size_for_target_time = max(1, int(slice_size * _SLICE_SECONDS / seconds))
-        slice_size = min(max_slice_size, 8 * slice_size, size_for_target_time)
+        slice_size = min(max_slice_size, _MAX_SLICE_GROWTH * slice_size, size_for_target_time)
     return values.results()

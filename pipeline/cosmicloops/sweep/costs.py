@@ -4,7 +4,8 @@ A measure that applies only to stable loops can cost a thousand times more than 
 one loop in a thousand. A plain sample would contain too few stable loops, so they are counted and timed
 separately. *Lives* are also counted and timed separately. A life is the simulated evaporation of one loop.
 
-A batch is *partly done* if the store has some of its values, but it lacks a cutoff or a measure.
+A batch is *partly done* if the store has some of its values, but lacks those for a cutoff or a measure. A
+*point* is one combination of the values of a scan's parameters, and a plain sweep has a single point.
 """
 
 import math
@@ -43,9 +44,9 @@ _SCALING_ERROR = 0.1  # the relative error in extrapolating a life's time from a
 
 _TIMING_SECONDS = 0.03  # Each timing covers enough loops to take at least this long.
 _LONGEST_PAUSE = 0.5  # The process may pause for this many seconds, as when it collects garbage.
-# Timings are repeated until there are enough of them and their mean has the error `_RELATIVE_ERROR`, or until
-# `_MAX_SECONDS` have passed. A small number of timings would usually miss the rare, expensive loops. So
-# `_TOTAL_TIMINGS` are divided among the harmonics, and each harmonic gets at least `_MIN_TIMINGS`.
+# Timings are repeated until their mean has the error `_RELATIVE_ERROR`, or until `_MAX_SECONDS` have passed.
+# A few timings would usually miss the rare, expensive loops, so a small error is not trusted until a harmonic
+# has had its share of `_TOTAL_TIMINGS`. That share is at least `_MIN_TIMINGS`.
 _MIN_TIMINGS = 5
 _TOTAL_TIMINGS = 30
 _RELATIVE_ERROR = 0.1
@@ -83,22 +84,22 @@ def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLo
     """
     needed = {"daughters", *(each.quantity.name for each in measures_needing_lives(config))}
     names = tuple(name for name in config.measure if name in needed)
-    family = tuple(each for each in config.functions if each.role == "family")
-    reduced_config = config.model_copy(update={"measure": names, "functions": family})
-    book = (
-        LifeCache()
-    )  # The book is empty, so every life that a measure asks for is listed in `book.missing`.
+    family_functions = tuple(each for each in config.functions if each.role == "family")
+    reduced_config = config.model_copy(update={"measure": names, "functions": family_functions})
+    # The cache is empty, so every life that a measure asks for is listed in `cache.missing`.
+    cache = LifeCache()
     counts: list[tuple[int, int]] = []  # (lives, loops) of each sample
     deadline = time.monotonic() + _MAX_SECONDS_FOR_LIVES
-    while len(counts) < _MIN_SAMPLES or (time.monotonic() < deadline and len(book.missing) < _ENOUGH_LIVES):
+    while len(counts) < _MIN_SAMPLES or (time.monotonic() < deadline and len(cache.missing) < _ENOUGH_LIVES):
         # Each sample takes the first few loops of a new batch. Later samples are larger, up to a whole batch.
         batch = len(counts)
-        before = len(book.missing)
+        before = len(cache.missing)
         loops = min(config.batch_size, max(1 + batch**2, config.sampler.loops_drawn_together(config)))
-        compute_batches(reduced_config, harmonic, batch, batch + 1, most_loops=loops, lives=book)
-        counts.append((len(book.missing) - before, loops))
-    mean, error = ratio_with_error(ratio_sums(*np.transpose(counts)))
-    return float(mean), float(error), [loop for _, loop in book.missing.values()]
+        compute_batches(reduced_config, harmonic, batch, batch + 1, most_loops=loops, lives=cache)
+        counts.append((len(cache.missing) - before, loops))
+    life_counts, loop_counts = np.transpose(counts)
+    mean, error = ratio_with_error(ratio_sums(life_counts, loop_counts))
+    return float(mean), float(error), [loop for _, loop in cache.missing.values()]
 
 
 def time_lives(loops: list[AnyLoop], segments: int) -> tuple[float, float] | None:
@@ -110,7 +111,8 @@ def time_lives(loops: list[AnyLoop], segments: int) -> tuple[float, float] | Non
     from cosmicloops.physics.evaporation.cost import expected_seconds
 
     seconds = []
-    for index in np.random.default_rng(0).permutation(len(loops))[:_LIVES_TIMED]:
+    shuffled = np.random.default_rng(seed=0).permutation(len(loops))
+    for index in shuffled[:_LIVES_TIMED]:
         with suppress(InputError):  # This is raised at once for a loop that cannot be evolved.
             seconds.append(expected_seconds(loops[index], segments))
     if not seconds:
@@ -157,19 +159,19 @@ def loop_costs(config: Config, harmonics: dict[int, PartlyDone | None]) -> list[
             p_stable = len(stable) / drawn
             if stable:
                 per_stable_loop = _stable_cost(stable_config, harmonic, stable, p_stable, min_timings)
+            # This is the binomial error. Counting at least one stable loop keeps it above 0 if none is found.
             p_stable_error = math.sqrt(max(1, len(stable)) * (1 - p_stable)) / drawn
             error = math.hypot(p_stable * per_stable_loop.error, p_stable_error * per_stable_loop.seconds)
             stable_extra = Cost(p_stable * per_stable_loop.seconds, error, p_stable * per_stable_loop.size)
-        new = _cost_in_batches(all_loops_config, harmonic, None, min_timings).plus(stable_extra)
+        new = _cost_in_batches(all_loops_config, harmonic, partly_done=None, min_timings=min_timings)
+        new = new.plus(stable_extra)
         finishing = new
         if partly_done:
-            lacks_stable_measures = (
-                stable_config and not DatasetLayout(stable_config, [], 0).held(partly_done.known).all()
-            )
+            lacks_stable_measures = stable_config and not _has_all_measures(partly_done, stable_config)
             finishing = _cost_in_batches(all_loops_config, harmonic, partly_done, min_timings)
             finishing = finishing.plus(stable_extra if lacks_stable_measures else Cost())
         if life_measures:
-            lives_cost, per_life = _cost_of_lives(config, harmonic, per_life)
+            lives_cost, per_life = _cost_of_lives(config, harmonic, fallback=per_life)
             new = new.plus(lives_cost)
             has_lives = partly_done and all(
                 partly_done.known[each.checksum.name].all() for each in life_measures
@@ -179,6 +181,12 @@ def loop_costs(config: Config, harmonics: dict[int, PartlyDone | None]) -> list[
     return costs
 
 
+def _has_all_measures(partly_done: PartlyDone, config: Config) -> bool:
+    """Say whether all of these batches already have values for every measure of `config`."""
+    layout = DatasetLayout(config, harmonics=[], batches=0)
+    return bool(layout.held(partly_done.known).all())
+
+
 def _split_off_stable_measures(config: Config) -> tuple[Config, Config | None]:
     """Split a config into one with the measures of all loops, and one with the measures of stable loops only.
 
@@ -186,7 +194,7 @@ def _split_off_stable_measures(config: Config) -> tuple[Config, Config | None]:
     """
     # If daughters are listed, the built-in measures apply to them too, and so have a cost for every loop.
     stable_built_in = set() if config.lists_daughters else set(filter(is_for_stable_loops, config.measure))
-    family = tuple(each for each in config.functions if each.role == "family")
+    family_functions = tuple(each for each in config.functions if each.role == "family")
     stable_functions = tuple(
         each for each in config.functions if each.role == "measure_stable" and not each.is_dormant
     )
@@ -196,7 +204,7 @@ def _split_off_stable_measures(config: Config) -> tuple[Config, Config | None]:
     if not stable_built_in and not stable_functions:
         return all_loops_config, None
     stable_config = config.model_copy(
-        update={"measure": tuple(sorted(stable_built_in)), "functions": family + stable_functions}
+        update={"measure": tuple(sorted(stable_built_in)), "functions": family_functions + stable_functions}
     )
     return all_loops_config, stable_config
 
@@ -206,21 +214,22 @@ def _cost_of_lives(config: Config, harmonic: int, fallback: Cost) -> tuple[Cost,
 
     If no life can be timed, `fallback` is used as the cost of a single life.
     """
-    lives_per_loop, error, loops = count_lives(config, harmonic)
+    lives_per_loop, count_error, loops = count_lives(config, harmonic)
     timed = time_lives(loops, config.life_segments)
     per_life = Cost(*timed) if timed else fallback
-    layout = DatasetLayout(config, [], 0)
+    layout = DatasetLayout(config, harmonics=[], batches=0)
     variables = [variable for measure in measures_needing_lives(config) for variable in measure.per_batch]
-    # If daughters are listed, most of the lives belong to daughters.
+    # If daughters are listed, most of the lives belong to daughters, whose values lie along `SLOT`.
     member_dim = SLOT if config.lists_daughters else LOOP
     values_per_life = sum(layout.values_in(variable) for variable in variables if member_dim in variable.dims)
     values_per_batch = sum(
         layout.values_in(variable) for variable in variables if not {LOOP, SLOT} & {*variable.dims}
     )
     # A batch's sums take up space only if the batch has at least one life.
-    values = values_per_life * lives_per_loop + values_per_batch * min(lives_per_loop, 1 / config.batch_size)
-    seconds_error = math.hypot(error * per_life.seconds, lives_per_loop * per_life.error)
-    per_loop = Cost(lives_per_loop * per_life.seconds, seconds_error, _BYTES_PER_VALUE * values)
+    filled_batches_per_loop = min(lives_per_loop, 1 / config.batch_size)
+    values_per_loop = values_per_life * lives_per_loop + values_per_batch * filled_batches_per_loop
+    seconds_error = math.hypot(count_error * per_life.seconds, lives_per_loop * per_life.error)
+    per_loop = Cost(lives_per_loop * per_life.seconds, seconds_error, _BYTES_PER_VALUE * values_per_loop)
     return per_loop, per_life
 
 
@@ -231,26 +240,31 @@ def _cost_in_batches(config: Config, harmonic: int, partly_done: PartlyDone | No
     is as for `_mean_cost`.
     """
     batch_size = config.batch_size
-    variables = DatasetLayout(config, [], 0).per_batch
+    variables = DatasetLayout(config, harmonics=[], batches=0).per_batch
+    # The verdicts have the shape (cutoffs, batches, loops). There is no limit to the number of new batches.
     available_batches = partly_done.known["verdict"].shape[1] if partly_done else math.inf
 
     def timing(first: int, loops: int) -> tuple[float, float]:
-        """Compute `loops` loops from batch `first` on, and return the seconds and the bytes per loop."""
+        """Compute this many loops, and return the seconds and the bytes per loop.
+
+        The loops begin at batch `first`, which is counted from `partly_done.start` if there is one.
+        """
         stop = first + math.ceil(loops / batch_size)
-        start = 0
+        offset = 0
         known = None
         if partly_done:
-            start = partly_done.start
+            offset = partly_done.start
             span = slice(first, stop)
             known = {each.name: partly_done.known[each.name][along_batch(each, span)] for each in variables}
-        seconds, arrays = _timed(
-            partial(compute_batches, config, harmonic, start + first, start + stop, known, most_loops=loops)
+        work = partial(
+            compute_batches, config, harmonic, offset + first, offset + stop, known, most_loops=loops
         )
+        seconds, arrays = _timed(work)
         stored_bytes = sum(len(encode(values)) for values in arrays.values())
         return seconds / loops, stored_bytes / loops
 
     def seconds_for(loops: int) -> float:
-        seconds_each, _ = timing(0, loops)
+        seconds_each, _ = timing(first=0, loops=loops)
         return seconds_each * loops
 
     def is_short(loops: int) -> bool:
@@ -262,11 +276,12 @@ def _cost_in_batches(config: Config, harmonic: int, partly_done: PartlyDone | No
             seconds = seconds_for(loops)
         return seconds < _TIMING_SECONDS
 
+    # Start with the fewest loops that can be drawn, and triple them until they take long enough to time.
     loops = config.sampler.loops_drawn_together(config)
     is_slow = seconds_for(loops) > _MAX_SECONDS  # This first call also loads modules and kernels.
     while not is_slow and is_short(loops) and loops < available_batches * batch_size:
         loops = int(min(3 * loops, available_batches * batch_size))
-    step = math.ceil(loops / batch_size)
+    step = math.ceil(loops / batch_size)  # the number of batches in one timing
     first_batches = range(0, int(available_batches) - step + 1, step) if partly_done else counting(0, step)
     return _mean_cost((timing(first, loops) for first in first_batches), min_timings)
 
@@ -279,8 +294,10 @@ def _find_stable(config: Config, harmonic: int) -> tuple[list[int], int]:
     # In guided sampling, the loops of one batch are correlated, so several batches must be drawn.
     min_drawn = _MIN_TIMINGS * config.sampler.loops_drawn_together(config)
     while (len(stable) < _ENOUGH_STABLE or drawn < min_drawn) and spent < _SEARCH_SECONDS:
-        numbers = np.arange(drawn, drawn + min(drawn + 1, 200))
-        seconds, found = _timed(partial(stable_among, config.origin, harmonic, numbers, config.cutoffs[-1]))
+        round_size = min(drawn + 1, 200)  # This doubles in each round, up to the limit.
+        numbers = np.arange(drawn, drawn + round_size)
+        largest_cutoff = config.cutoffs[-1]  # A loop that is stable at any cutoff is stable at this one.
+        seconds, found = _timed(partial(stable_among, config.origin, harmonic, numbers, largest_cutoff))
         stable += found
         drawn += len(numbers)
         spent += seconds
@@ -294,11 +311,10 @@ def _stable_cost(
 
     `p_stable` is the fraction of all loops that are stable.
     """
-    variables = [
-        each
-        for each in DatasetLayout(config, [], 0).per_batch
-        if each.dtype == "f8" and each.name != "weight"
-    ]
+    layout = DatasetLayout(config, harmonics=[], batches=0)
+    # The size is estimated from the 64-bit floats alone. Every guided loop has a weight, stable or not, so
+    # the weights are not part of this cost.
+    variables = [each for each in layout.per_batch if each.dtype == "f8" and each.name != "weight"]
     # The space for a sum over a batch is shared among the stable loops of that batch.
     stable_per_batch = max(1, p_stable * config.batch_size)
 
@@ -306,15 +322,16 @@ def _stable_cost(
         for number in numbers:
             loop = draw_one(config.origin, harmonic, number)
             batch = number // config.batch_size
-            batch_values = BatchValues(config, batch, batch + 1, {})
+            batch_values = BatchValues(config, start=batch, stop=batch + 1, known={})
             seconds, _ = _timed(partial(batch_values.measure, loop))
             arrays = batch_values.results()
-            values = []
+            value_counts = []
             for each in variables:
+                # Zeros and NaNs are not counted, as they take almost no space once compressed.
                 count = np.count_nonzero(np.nan_to_num(arrays[each.name]))
                 loops_sharing = 1 if LOOP in each.dims else stable_per_batch
-                values.append(count / loops_sharing)
-            yield seconds, _BYTES_PER_VALUE * float(sum(values))
+                value_counts.append(count / loops_sharing)
+            yield seconds, _BYTES_PER_VALUE * float(sum(value_counts))
 
     next(timings())  # The first timing includes loading modules and kernels, so it is discarded.
     return _mean_cost(timings(), min_timings)
@@ -332,6 +349,7 @@ def _mean_cost(timings: Iterable[tuple[float, float]], min_timings: int) -> Cost
     for timing in timings:
         taken.append(timing)
         seconds, sizes = np.transpose(taken)
+        # A single timing has no scatter to give an error, so its error is taken to be half of its value.
         error = seconds.std(ddof=1) / math.sqrt(len(taken)) if len(taken) > 1 else seconds[0] / 2
         cost = Cost(float(seconds.mean()), float(error), float(sizes.mean()))
         if len(taken) >= min_timings and error <= _RELATIVE_ERROR * cost.seconds:
@@ -346,8 +364,8 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
     The time that numba takes to compile or load a kernel is left out, as a sweep spends it only once.
     """
-    # A package that imports numba with an import statement is treated as containing kernels, so any edit to
-    # it would invalidate the cache of compiled kernels. `import_module` avoids that.
+    # Any of our packages that names numba in an import statement is treated as containing kernels, so every
+    # edit to that package invalidates the cache of compiled kernels. Using `import_module` avoids that.
     install_timer = import_module("numba.core.event").install_timer
     compiling: list[float] = []
     began = time.perf_counter()
@@ -371,20 +389,26 @@ def estimate_batch_costs(states: list[RemainingWork]) -> np.ndarray:
         with_work = [0]
     groups = np.array_split(with_work, min(len(with_work), _SAMPLED_POINTS))
     # Choose at random, because evenly spaced points could all have the same value of the last parameter.
-    chosen = [states[np.random.default_rng(group[0]).choice(group)] for group in groups]
+    chosen_indices = [np.random.default_rng(seed=group[0]).choice(group) for group in groups]
+    chosen = [states[index] for index in chosen_indices]
     harmonics = sorted({harmonic for state in states for harmonic in state.harmonics})
     max_sampled = _SAMPLED_HARMONICS if len(with_work) == 1 else _SAMPLED_HARMONICS_IN_SCAN
+    # This array has the shape (groups, rows of `_batch_costs`, harmonics).
     samples = np.array([_batch_costs(each, harmonics, max_sampled) for each in chosen])
     if len(with_work) > len(groups):
         deviation = samples[:, [_SECONDS_ROW, _FINISHING_ROW]].std(axis=0, ddof=1)
+        # This is the standard error of a mean, for a sample that is drawn without replacement.
         sampling_error = deviation * np.sqrt(1 / len(groups) - 1 / len(with_work))
         error_rows = [_ERROR_ROW, _FINISHING_ERROR_ROW]
         samples[:, error_rows] = np.hypot(samples[:, error_rows], sampling_error)
-    group_of_point = np.searchsorted([group[-1] for group in groups[:-1]], range(len(states)))
+    # Each point, even one with no work, takes the costs of the first group that ends at or after it. The last
+    # group also covers any points beyond its end.
+    group_ends = [group[-1] for group in groups[:-1]]
+    group_of_point = np.searchsorted(group_ends, range(len(states)))
     by_point = []
-    for group, state in zip(group_of_point, states, strict=True):
+    for group_index, state in zip(group_of_point, states, strict=True):
         columns = np.searchsorted(harmonics, state.harmonics)
-        by_point.append(samples[group][:, columns])
+        by_point.append(samples[group_index][:, columns])
     return np.hstack(by_point)
 
 
@@ -402,23 +426,28 @@ def _batch_costs(state: RemainingWork, harmonics: list[int], max_sampled: int) -
     config = state.wanted.config
     positions = np.linspace(0, len(state.harmonics) - 1, max_sampled)
     sampled = sorted({state.harmonics[round(position)] for position in positions})
-    costs = call_isolated(
-        loop_costs, config, {harmonic: _partly_done(state, harmonic) for harmonic in sampled}
+    partly_done = {harmonic: _partly_done(state, harmonic) for harmonic in sampled}
+    costs = call_isolated(loop_costs, config, partly_done)
+    rows_for_one_loop = np.transpose(
+        [[new.seconds, new.error, new.size, finishing.seconds, finishing.error] for new, finishing in costs]
     )
-    columns = np.transpose([[*new, finishing.seconds, finishing.error] for new, finishing in costs])
     # The fraction of stable loops falls roughly exponentially with the harmonic, so interpolate logarithms.
-    logarithms = np.log(np.maximum(columns * config.batch_size, 1e-12))
-    return [np.exp(np.interp(harmonics, sampled, column)) for column in logarithms]
+    logarithms = np.log(np.maximum(rows_for_one_loop * config.batch_size, 1e-12))
+    return [np.exp(np.interp(harmonics, sampled, row)) for row in logarithms]
 
 
 def _partly_done(state: RemainingWork, harmonic: int) -> PartlyDone | None:
-    """Return the stored values of the last chunk that has partly done batches, or None if there are none."""
+    """Return the stored values of the last block that has partly done batches, or None if there are none.
+
+    A block is the run of batches of one harmonic that share a chunk file.
+    """
     if not state.reader:
         return None
-    end = state.ledger[harmonic].begun
+    end = state.ledger[harmonic].begun  # one past the last partly done batch, or 0 if there is none
     if not end:
         return None
     last = end - 1
-    block = state.reader.read_block(harmonic, last - last % state.reader.schema.block_size)
-    known = state.wanted.schema.adopt(block.arrays, state.reader.schema, end - block.start)
+    block_start = last - last % state.reader.schema.block_size
+    block = state.reader.read_block(harmonic, block_start)
+    known = state.wanted.schema.adopt(block.arrays, source=state.reader.schema, count=end - block.start)
     return PartlyDone(block.start, known)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from cosmicloops.sweep.remaining_work import RemainingWork
 
+# In Zarr, each variable is an *array*, whose values are divided into files called *chunks*. A store, or the
+# root of a scan, is a *group*.
 _FILES_OF_A_GROUP = 4  # a folder and three files of metadata
 _FILES_OF_AN_ARRAY = 3  # a folder and two files of metadata
 # There is no portable way to read a user's quota of files, so we warn whenever a scan exceeds this number.
@@ -16,7 +18,8 @@ _MANY_FILES = 50_000
 def count_files(states: list[RemainingWork], *, is_scan: bool, at_most: bool = False) -> int:
     """Return the number of files and folders that the stores will have when the sweep is finished.
 
-    With `at_most`, each unfinished harmonic is taken to need the most batches that its goal allows.
+    A harmonic that aims for a relative error may need more batches than are known to be needed so far. With
+    `at_most`, each unfinished harmonic is taken to need the most batches that it is allowed.
     """
     count = sum(_count_store_files(state, at_most) for state in states)
     return count + _FILES_OF_A_GROUP if is_scan else count
@@ -24,12 +27,14 @@ def count_files(states: list[RemainingWork], *, is_scan: bool, at_most: bool = F
 
 def _count_store_files(state: RemainingWork, at_most: bool) -> int:
     schema = state.wanted.schema
-    batches = [each.goal.most if at_most and each.missing else each.target for each in state.ledger.values()]
-    blocks = sum(math.ceil(count / schema.block_size) for count in batches)
+    blocks = 0  # A block is the run of batches of one harmonic that share a chunk.
+    for ledger in state.ledger.values():
+        batches = ledger.goal.most if at_most and ledger.missing else ledger.target
+        blocks += math.ceil(batches / schema.block_size)
     chunks = blocks * (len(schema.per_batch) + 1)  # The extra variable is `done`.
     for variable in (*schema.coordinates, *schema.summary):
-        sizes_and_chunks = zip(schema.shape(variable), schema.chunks(variable), strict=True)
-        chunks += math.prod(math.ceil(size / chunk) for size, chunk in sizes_and_chunks)
+        sizes = zip(schema.shape(variable), schema.chunks(variable), strict=True)
+        chunks += math.prod(math.ceil(size / chunk_size) for size, chunk_size in sizes)
     return _FILES_OF_A_GROUP + _FILES_OF_AN_ARRAY * len(schema.variables) + chunks
 
 
@@ -57,6 +62,6 @@ def _free_inodes(path: Path) -> float:
     with suppress(AttributeError, OSError):  # Windows has no `os.statvfs`.
         nearest = next(each for each in (path, *path.parents) if each.exists())
         disk = os.statvfs(nearest)
-        if disk.f_files:
-            return disk.f_favail
+        if disk.f_files:  # the total number of inodes, or 0 if it is not reported
+            return disk.f_favail  # the number that an ordinary user may still use
     return math.inf

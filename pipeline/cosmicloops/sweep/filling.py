@@ -38,7 +38,7 @@ def fill(
     """Lock the stores, compute the batches that they lack, and write their summaries.
 
     `states` has the remaining work of each store in `points`. `plan_again` is called for a new list of stores
-    if another driver has changed any of them since `states` was computed.
+    if another driver has changed any store since `states` was computed.
 
     For a plain sweep, return its dataset, which is built in the same pass over the store as the summary. For
     a scan, return None, and the caller must load the dataset.
@@ -47,6 +47,7 @@ def fill(
 
         @cache
         def cluster() -> Cluster:
+            """Return the cluster, which is started by the first call."""
             return cluster_stack.enter_context(start_cluster(states[0].wanted.config))
 
         if any(each.has_work for each in states):
@@ -55,14 +56,14 @@ def fill(
         with explaining_write_errors(path):
             claim = lock_stack.enter_context(Claim(path))
             for store in points.stores:
-                finish_replacement(store.path)
+                finish_replacement(store.path)  # An earlier run may have been killed while rebuilding it.
         # Another driver may have changed the stores between our planning and our taking the lock.
         if not all(state.is_current(store.path) for store, state in zip(points.stores, states, strict=True)):
             points = plan_again()
             states = [each.remaining_work() for each in points.stores]
         if points.scan:
             write_scan_root(path, points.scan, complete=False, is_idle=False)
-        else:
+        else:  # This store may still be one point of a scan, whose metadata must then be kept valid.
             lock_stack.enter_context(changing_point(path))
         savers = {}
         work = []
@@ -97,6 +98,7 @@ def _prepare_store(path: Path, claim: Claim, state: RemainingWork, display: Prog
         rebuild(path, claim, state.reader, state.wanted)
     saver = ResultSaver(path, claim, state.wanted)
     if not needs_rebuilding:
+        # Bring the variable `done` up to date wherever it disagrees with the stored values.
         for harmonic, start, done in state.unmarked:
             saver.writer.mark(harmonic, start, done)
     return saver
@@ -105,7 +107,7 @@ def _prepare_store(path: Path, claim: Claim, state: RemainingWork, display: Prog
 def _run(job: SweepJob, cluster: Cluster, stop: StopRequest, display: Progress) -> None:
     try:
         Driver(job, cluster).run(stop, display)
-    except UnsuitableEnvironment:
+    except UnsuitableEnvironment:  # This is a kind of `UserCodeError` to which the advice does not apply.
         raise
     except UserCodeError as error:
         raise UserCodeError(
@@ -118,6 +120,7 @@ def _run(job: SweepJob, cluster: Cluster, stop: StopRequest, display: Progress) 
 
 def _write_summary(saver: ResultSaver) -> Totals:
     """Read all of a store, write its summary, and return the totals that were read."""
-    totals = totals_of_sweeps([open_store(saver.path)], None)
-    saver.writer.finish(totals.points[0].summary, complete=not totals.unfinished)
+    totals = totals_of_sweeps([open_store(saver.path)], fit_range=None)
+    summary = totals.points[0].summary  # A single store is a single point.
+    saver.writer.finish(summary, complete=not totals.unfinished)
     return totals

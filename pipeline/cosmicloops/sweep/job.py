@@ -32,14 +32,16 @@ from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import TaskPart, describe_work, follow_on_worker, run_on_worker
 
 _CACHED_BLOCKS = 8
+# All the points of a scan share this cache.
+_read_block = lru_cache(maxsize=_CACHED_BLOCKS)(StoreReader.read_block)
+
 # A store has a fixed number of slots for the daughters of each batch. When a batch needs more, the store is
 # rebuilt with this many times the number needed, so that rebuilds are rare.
 _SLOT_GROWTH_FACTOR = 1.5
-_read_block = lru_cache(_CACHED_BLOCKS)(StoreReader.read_block)  # All the points of a scan share this cache.
 
 # This folder in a store has one file of lives per unfinished batch. A file is deleted once its batch is
 # saved.
-_LIVES = ".lives"
+_LIVES_FOLDER = ".lives"
 
 
 class ResultSaver:
@@ -65,7 +67,8 @@ class ResultSaver:
         config = self._manifest.config
         needed = max((result.slots for result in results), default=0)
         if needed > config.slots:
-            wider = replace(self._manifest, config=config.with_slots(int(_SLOT_GROWTH_FACTOR * needed)))
+            slots = int(_SLOT_GROWTH_FACTOR * needed)
+            wider = replace(self._manifest, config=config.with_slots(slots))
             rebuild(self.path, self._claim, open_store(self.path), wider)
             self._open(wider)
         self.writer.save(results)
@@ -86,18 +89,18 @@ class PointWork(NamedTuple):
 
     def parts(self, task: Task) -> list[TaskPart]:
         """Split a task at block boundaries, and attach to each part the values already stored for it."""
-        size = self.saver.schema.block_size
-        next_block = task.start - task.start % size + size
-        edges = [task.start, *range(next_block, task.stop, size), task.stop]
+        block_size = self.saver.schema.block_size
+        next_block_start = task.start - task.start % block_size + block_size
+        edges = [task.start, *range(next_block_start, task.stop, block_size), task.stop]
         return [(start, stop, self._known(task.harmonic, start, stop)) for start, stop in pairwise(edges)]
 
     def _known(self, harmonic: int, start: int, stop: int) -> dict[str, bytes]:
         """Return the stored values that a worker needs in order to finish these batches, compressed.
 
         For a measure that is finished, the worker needs only the checksums, unless other measures use that
-        measure's values.
+        measure's values. A checksum is 0 for a batch that has no values yet.
         """
-        if start >= self.ledger[harmonic].begun:
+        if start >= self.ledger[harmonic].begun:  # No batch from `begun` on is partly done.
             return {}
         schema = self.saver.schema
         block = self.saver.read_block(harmonic, start - start % schema.block_size)
@@ -126,10 +129,16 @@ class SweepJob(Job[Task]):
         self._points = points
         self._batch_size = points[0].config.batch_size
         self._source = TaskSource([(each.config, each.ledger) for each in points])
-        self._unsaved: dict[int, list[Batches]] = defaultdict(list)
-        self._life_files = {file for each in points for file in (each.saver.path / _LIVES).glob("*")}
-        # A point's description includes the user's code, which may be large, so cache only the recent points.
-        self._description_of_point = lru_cache(16)(lambda point: describe_work(points[point].config))
+        self._unsaved: dict[int, list[Batches]] = defaultdict(list)  # by the index of the point
+        self._life_files = {file for each in points for file in (each.saver.path / _LIVES_FOLDER).glob("*")}
+
+        # A point's description is its config as JSON, for the workers. It includes the user's code, which may
+        # be large, so cache only the recent points.
+        @lru_cache(maxsize=16)
+        def description_of_point(index: int) -> str:
+            return describe_work(points[index].config)
+
+        self._description_of_point = description_of_point
 
     def progress(self) -> tuple[int, int]:
         planned = self._source.planned
@@ -146,7 +155,9 @@ class SweepJob(Job[Task]):
 
     def call_of(self, task: Task) -> Call:
         point = self._points[task.point]
+        # The count of stable loops is needed only to test whether a requested relative error is reached.
         count_stable = bool(point.ledger[task.harmonic].goal.relative_error)
+        # The probes are the recorded values of the user's functions for a few loops.
         probes = {each.key: each.probes.get(task.harmonic, ()) for each in point.config.functions}
         lives = {
             key: life for file in self._existing_life_files(task) for key, life in read_journal(file).items()
@@ -158,8 +169,8 @@ class SweepJob(Job[Task]):
         # Include the requested lives in the task's cost. Tasks that need lives then stay small, so that a
         # batch does not wait long for the lives of the other batches in its task.
         self._source.note_cost(task, outcome.seconds + SECONDS_FOR_A_LIFE * len(outcome.wanted))
-        for batches, stable in outcome.finished:
-            self._source.note_done(task.row, batches.start, batches.stop, stable)
+        for batches, stable_counts in outcome.finished:
+            self._source.note_done(task.row, batches.start, batches.stop, stable_counts)
             self._unsaved[task.point].append(batches)
         return task
 
@@ -167,7 +178,7 @@ class SweepJob(Job[Task]):
         return follow_on_worker, self._description_of_point(task.point), tuple(loop_id)
 
     def keep_life(self, task: Task, loop_id: LoopId, key: str, life: LifeSummary) -> None:
-        file = self._life_file(task, loop_id.number // self._batch_size)
+        file = self._life_file(task, batch=loop_id.number // self._batch_size)
         with explaining_write_errors(file):
             file.parent.mkdir(exist_ok=True)
         add_to_journal(file, {key: life})
@@ -179,7 +190,8 @@ class SweepJob(Job[Task]):
             point, results = self._unsaved.popitem()
             self._points[point].saver.save(results)
             for each in results:
-                for file in self._existing_life_files(Task(point, each.harmonic, each.start, each.stop)):
+                saved = Task(point, each.harmonic, each.start, each.stop)
+                for file in self._existing_life_files(saved):
                     file.unlink(missing_ok=True)
                     self._life_files.remove(file)
         return had_results
@@ -188,15 +200,14 @@ class SweepJob(Job[Task]):
         """Remove each store's folder of lives, unless there are saved lives that a later run will need."""
         if not self._life_files:
             for each in self._points:
-                shutil.rmtree(each.saver.path / _LIVES, ignore_errors=True)
+                shutil.rmtree(each.saver.path / _LIVES_FOLDER, ignore_errors=True)
 
     def _existing_life_files(self, task: Task) -> set[Path]:
         """Return the files of lives that exist for a task's batches."""
         if not self._life_files:  # Most sweeps have no lives, and a task may have thousands of batches.
             return set()
-        return self._life_files.intersection(
-            self._life_file(task, each) for each in range(task.start, task.stop)
-        )
+        possible_files = (self._life_file(task, batch) for batch in range(task.start, task.stop))
+        return self._life_files.intersection(possible_files)
 
     def _life_file(self, task: Task, batch: int) -> Path:
-        return self._points[task.point].saver.path / _LIVES / f"{task.harmonic}-{batch}.jsonl"
+        return self._points[task.point].saver.path / _LIVES_FOLDER / f"{task.harmonic}-{batch}.jsonl"

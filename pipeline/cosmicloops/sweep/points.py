@@ -1,4 +1,8 @@
-"""The stores that a config asks for: one for a plain sweep, and one for each point of a scan."""
+"""The stores that a config asks for: one for a plain sweep, and one for each point of a scan.
+
+A scan's *axes* are the parameters that it varies, and a *point* is one combination of their values. Its
+*root* is the folder that holds the stores of its points.
+"""
 
 import os
 import warnings
@@ -63,12 +67,13 @@ def approved_points(path: Path, config: Config, *, accept_changed_code: bool) ->
     if root:
         config = _with_axes_of(root.config, config, path)
     if not config.axes:
+        # Only the store of a plain sweep has the array `verdict` at its top level.
         if point_folders(path) and not (path / "verdict").exists():
             raise CosmicLoopsError(
                 f"{path} seems to hold a scan. Give a config that scans the same parameters."
             )
         config = with_checked_code(path, config, accept_changed_code=accept_changed_code)
-        return Points([PointStore(path, config)], None)
+        return Points([PointStore(path, config)], scan=None)
     if not root:
         _check_path_for_new_scan(path, config)
     points_and_configs = read_stored_points(path, config)
@@ -83,6 +88,7 @@ def approved_points(path: Path, config: Config, *, accept_changed_code: bool) ->
     for point in config.points:
         folder = folder_of_point(path, point)
         stores[folder] = PointStore(folder, config.at(point))
+    # Add the stored points that the config does not list.
     for point, stored in points_and_configs:
         point_config = config.at(point).model_copy(update={"harmonics": stored.harmonics})
         folder = folder_of_point(path, point)
@@ -110,12 +116,12 @@ def _first_and_last_blocks(path: Path, checksum: str) -> Blocks:
     """Yield each harmonic, with the first and the last of its blocks that have values for one measure.
 
     `checksum` is the name of the measure's checksum variable. A block is the run of batches that share a
-    chunk file, and the blocks are given as a dict from the first batch number to the arrays.
+    chunk file. The two blocks come in a dict, which maps the number of a block's first batch to its arrays.
     """
 
     def read(harmonic: int) -> dict[int, Arrays]:
         reader = open_store(path)
-        starts = [start for row, start in reader.written_blocks() if row == harmonic]
+        starts = [start for block_harmonic, start in reader.written_blocks() if block_harmonic == harmonic]
         found = {}
         for order in (starts, starts[::-1]):
             blocks = (reader.read_block(harmonic, start) for start in order)
@@ -125,7 +131,8 @@ def _first_and_last_blocks(path: Path, checksum: str) -> Blocks:
         return found
 
     manifest = read_manifest(path)
-    for harmonic in manifest.goals if manifest else ():
+    harmonics = manifest.goals if manifest else ()
+    for harmonic in harmonics:
         yield harmonic, retry_if_replaced([path], partial(read, harmonic))
 
 
@@ -148,7 +155,7 @@ def _with_axes_of(stored: Config, config: Config, path: Path) -> Config:
 
 
 def _snap_to_stored_values(config: Config, stored_points: list[Point]) -> Config:
-    """Return the config with each scanned value replaced by a stored value that differs only by rounding.
+    """Return the config with each scanned value replaced by any stored value that differs only by rounding.
 
     For example, 0.1 + 0.2 then refers to the stored point 0.3, and does not create a new point next to it.
     """
@@ -159,8 +166,8 @@ def _snap_to_stored_values(config: Config, stored_points: list[Point]) -> Config
     axes = {}
     for name, values in config.axes.items():
         exact = {point[name] for point in stored_points}
-        stored = {rounded(point[name]): point[name] for point in stored_points}
-        matched = [each if each in exact else stored.get(rounded(each), each) for each in values]
+        by_rounded = {rounded(point[name]): point[name] for point in stored_points}
+        matched = [each if each in exact else by_rounded.get(rounded(each), each) for each in values]
         axes[name] = tuple(dict.fromkeys(matched))
     return config.model_copy(update={"axes": axes})
 
@@ -189,7 +196,8 @@ def _with_cutoffs_and_measures_of(stored: Config, config: Config) -> Config:
 
     This gives the new points of a scan everything that the existing points have.
     """
-    measure = with_implied({*config.measure, *(name for name in stored.measure if not is_user_defined(name))})
+    stored_built_in = [name for name in stored.measure if not is_user_defined(name)]
+    measure = with_implied({*config.measure, *stored_built_in})
     joined = config.joined(stored)
     return config.model_copy(
         update={"cutoffs": joined.cutoffs, "measure": measure, "columns": joined.columns}
@@ -204,7 +212,7 @@ def _approve_all(stores: list[PointStore], accept_changed_code: bool) -> list[Po
     approved = []
     with warnings.catch_warnings(record=True, action="always", category=CosmicLoopsWarning) as caught:
         for store in stores:
-            # `patience` scales the time allowed for the checks, so that all the points share one allowance.
+            # The time allowed for the checks is multiplied by `patience`, so the points share one allowance.
             config = store.config.model_copy(update={"patience": 1 / len(stores)})
             config = with_checked_code(store.path, config, accept_changed_code=accept_changed_code)
             approved.append(store._replace(config=config))
@@ -216,10 +224,10 @@ def _approve_all(stores: list[PointStore], accept_changed_code: bool) -> list[Po
 
 def _check_same_quantities(first: Config, other: Config) -> None:
     """Raise an error unless the user's functions return the same names and shapes at two points."""
-    for ours, theirs in zip(first.functions, other.functions, strict=True):
-        if ours.shapes != theirs.shapes:
+    for at_first, at_other in zip(first.functions, other.functions, strict=True):
+        if at_first.shapes != at_other.shapes:
             raise InputError(
-                f"{ours.name} returns other names or shapes for "
+                f"{at_first.name} returns other names or shapes for "
                 f"{describe_point(other.loop_family.parameters)} than for "
                 f"{describe_point(first.loop_family.parameters)}. Return the same at every point, "
                 "with NaN for no value."
