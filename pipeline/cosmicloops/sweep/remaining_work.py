@@ -1,7 +1,8 @@
 """Working out what a config still has to do to a store, without changing anything on disk.
 
 A store's *manifest* records its config and each harmonic's *goal*, which is the number of batches requested.
-A *block* is the run of batches of one harmonic that share a chunk file.
+A *block* is the run of batches of one harmonic that share a chunk file. The store's variable `done` has a
+flag for each batch, and the *ledger* (store/ledger.py) is the record in memory of which batches are done.
 """
 
 import os
@@ -41,10 +42,11 @@ class Plan:
         if self.reader is None:
             return False
         current = self.reader.manifest
+        # The seed and the physics need no comparing, as `plan` has refused any change to them.
         is_same = not current.config.differences(self.wanted.config, ("fit_range", *EXTENSIBLE_KEYS))
         if is_same:
-            # A user's measure that the config omits becomes dormant. That alone is no reason to rewrite the
-            # store.
+            # A user's measure that the config omits becomes *dormant*: its stored values are kept, but no
+            # more are computed. That alone is no reason to rewrite the store.
             pairs = zip(current.config.functions, self.wanted.config.functions, strict=True)
             is_same = all(new.is_dormant or _needs_no_update(new, old) for old, new in pairs)
         return current.complete and is_same and has_root_attributes(self.reader)
@@ -84,6 +86,7 @@ class RemainingWork(Plan):
             return True
         old = self.reader.schema
         new = self.wanted.schema
+        # A schema's `required` lists the checksums that a batch must have in order to be done.
         return (old.sizes, old.variables, old.required) != (new.sizes, new.variables, new.required)
 
     def is_current(self, path: Path) -> bool:
@@ -98,9 +101,11 @@ def _needs_no_update(new: FunctionRecord, old: FunctionRecord) -> bool:
     """Say whether the store can keep its `old` record of a user's function, given the `new` record.
 
     A record from version 0.2 has no probes (values for a few test loops), and has an older kind of digest of
-    the code. A store is not rewritten merely to bring those up to date.
+    the code. A store is not rewritten merely to bring those up to date, unless this run was given
+    `accept_changed_code`.
     """
-    is_same_code = new.versions == old.versions or not (old.versions or new.is_accepted)
+    is_from_version_0_2 = not old.versions
+    is_same_code = new.versions == old.versions or (is_from_version_0_2 and not new.is_accepted)
     return is_same_code and (new.name, new.is_dormant) == (old.name, old.is_dormant)
 
 
@@ -129,10 +134,10 @@ def remaining_work(path: Path, config: Config, *, keep_goals: bool = False) -> R
 
     With `keep_goals`, the harmonics that are already in the store keep their goals.
     """
-    state = retry_if_replaced([path], lambda: _read_remaining_work(path, config, keep_goals))
-    if not state.is_finished:
+    remaining = retry_if_replaced([path], lambda: _read_remaining_work(path, config, keep_goals))
+    if not remaining.is_finished:
         check_rebuildable(path)
-    return state
+    return remaining
 
 
 def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool = False) -> Plan:
@@ -142,13 +147,15 @@ def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool 
     """
     reader = find_store(path, config, quickly=quickly)
     if reader is None:
-        return Plan(None, Manifest(config, {}, 0).updated_for(config))
+        empty = Manifest(config, goals={}, batches=0)
+        return Plan(reader=None, wanted=empty.updated_for(config))
     require_same_loops(path, reader.manifest.config, config)
     reader = reader.without(config.recompute)
     wanted = reader.manifest.updated_for(config, keep_goals=keep_goals)
     added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
     if reader.manifest.version == 1 and not quickly:
         added.add("p_stable_error")  # Format 1 did not have this variable.
+    # The dropped arrays belong to the measures that are to be recomputed, so they may be overwritten.
     clashes = sorted(name for name in added - reader.dropped if os.path.lexists(path / name))
     if clashes:
         raise CosmicLoopsError(
@@ -164,15 +171,23 @@ def _read_remaining_work(path: Path, config: Config, keep_goals: bool) -> Remain
     reader = store_plan.reader
     wanted = store_plan.wanted
     if reader is None:
-        return RemainingWork(None, wanted, Ledger(wanted), [], config.harmonics, stamp)
+        return RemainingWork(
+            reader=None,
+            wanted=wanted,
+            ledger=Ledger(wanted),
+            unmarked=[],
+            harmonics=config.harmonics,
+            stamp=stamp,
+        )
     ledger = Ledger(wanted)
     unmarked = []
     harmonics = set(config.harmonics)
     for block in reader.blocks():
         ledger.record(_with_done_for(block, reader, wanted))
-        if block.damage or ledger[block.harmonic].begun:
+        has_partly_done_batch = ledger[block.harmonic].begun > 0
+        if block.damage or has_partly_done_batch:
             harmonics.add(block.harmonic)
-        if (block.done != block.marked).any():
+        if (block.done != block.marked).any():  # `marked` is the store's own `done`.
             unmarked.append((block.harmonic, block.start, block.done))
     ledger.damage += damaged_metadata(reader)
     return RemainingWork(reader, wanted, ledger, unmarked, tuple(sorted(harmonics)), stamp)

@@ -44,6 +44,7 @@ def describe_work(config: Config) -> str:
     left out. Each task is sent only the probes for its own harmonic.
     """
     records = tuple(each.model_copy(update={"probes": {}}) for each in config.functions)
+    # Each task is told its own harmonic, so the text need not list them all.
     attrs = config.model_copy(update={"harmonics": config.harmonics[:1], "functions": records}).attrs
     code = config.code.text if config.code else None
     return json.dumps(attrs | {"functions": code})
@@ -128,20 +129,20 @@ def run_here(
     """
     schema = _schema_of(work)
     results = []
-    book = LifeCache(lives)
+    life_cache = LifeCache(lives)
     checks = _checks_of(work)
     began = time.perf_counter()
     for start, stop, data in parts:
         known = unpack(schema, data, stop - start)
-        arrays = compute_batches(schema.config, harmonic, start, stop, known, note_progress, lives=book)
-        if book.missing:
-            continue
+        arrays = compute_batches(schema.config, harmonic, start, stop, known, note_progress, lives=life_cache)
+        if life_cache.missing:
+            continue  # The later parts are still computed, to find the lives that they need too.
         if checks:
             checks.check(harmonic, start, known | arrays, probes)
         stable = schema.config.sampler.stable_counts(known | arrays) if count_stable else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
-    finished = [] if book.missing else results
-    return Outcome(finished, time.perf_counter() - began, book.wanted)
+    finished = [] if life_cache.missing else results
+    return Outcome(finished, seconds=time.perf_counter() - began, wanted=life_cache.wanted)
 
 
 def follow_here(work: str, loop_id: LoopId, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
@@ -151,15 +152,20 @@ def follow_here(work: str, loop_id: LoopId, note_progress: NoteProgress = ignore
 
 @lru_cache(maxsize=2)
 def _subject(work: str, harmonic: int, number: int) -> Subject:
-    """Draw a loop and wrap it in a `Subject`, which is cached so that its daughters share one cascade."""
+    """Draw a loop and wrap it in a `Subject`.
+
+    The result is cached, so that the loop's cascade is not recomputed for the life of each daughter.
+    """
     config = _schema_of(work).config
-    return Subject(draw_one(config.origin, harmonic, number).loop(0), config.settings)
+    loop = draw_one(config.origin, harmonic, number).loop(0)
+    return Subject(loop, config.settings)
 
 
 @lru_cache(maxsize=4)
 def _needs_of(work: str) -> Needs:
     config = _schema_of(work).config
-    needs = Needs(config.code.key if config.code else "", warm_ups=warm_ups_for(config))
+    # The user's code must run in a child process, which no other code shares.
+    needs = Needs(isolation=config.code.key if config.code else "", warm_ups=warm_ups_for(config))
     if config.measure or config.loop_family.draws_polygons or config.sampler.is_weighted:
         return needs
     return needs._replace(python_share=_PYTHON_SHARE_OF_VERDICTS)
@@ -173,6 +179,8 @@ def _checks_of(work: str) -> SpotChecks | None:
 
 @lru_cache(maxsize=4)
 def _schema_of(work: str) -> Schema:
+    """Return the schema of the store's variables. A worker needs no list of harmonics or count of batches."""
     attrs = json.loads(work)
     code = code_from_text(attrs["functions"]) if attrs["functions"] else None
-    return Schema(Config.from_attrs(attrs).model_copy(update={"code": code}), [], 0)
+    config = Config.from_attrs(attrs).model_copy(update={"code": code})
+    return Schema(config, harmonics=[], batches=0)
