@@ -1,7 +1,8 @@
 """`TableJob`, which divides a table into tasks for `runner/driver.py` and collects their results.
 
-Each task holds a few *sources*, which are loops or loop files. Finished rows are saved in a `Journal`, from
-which a stopped run resumes. A *life* is the evaporation of one loop, and is computed as a separate task.
+Each task holds a few *sources*, which are loops or loop files. A source is sent as a *parcel*, which is the
+pair (file name, bytes). Finished rows are saved in a `Journal`, from which a stopped run resumes. A *life* is
+the evaporation of one loop, and is computed as a separate task.
 """
 
 import hashlib
@@ -21,8 +22,11 @@ _TASK_SECONDS = 0.5  # The number of sources in a task is adjusted so that it ta
 # A task has at most this many sources, and no more sources are added once it holds this many bytes.
 _MAX_TASK_SOURCES = 200
 _MAX_TASK_BYTES = 4 * 10**6
+_MAX_GROWTH = 4  # the largest factor by which the size of tasks grows when one task returns
+# Tasks shrink near the end, so that the waiting sources still make this many for each worker thread.
+_TASKS_PER_THREAD = 3
 # No new task is handed out while the unfinished tasks hold more than this many bytes. The limit is raised if
-# necessary, to allow three full tasks for each worker thread.
+# necessary, to allow `_TASKS_PER_THREAD` full tasks for each thread.
 _MAX_BYTES_IN_FLIGHT = 200 * 10**6
 
 _Task = tuple[int, ...]  # indices into the list of sources
@@ -43,7 +47,7 @@ class TableJob(Job[_Task]):
         self._journal = journal
         self.rows: dict[int, list[Row]] = {}
         self._sent: dict[int, Parcel] = {}  # Only the sources of unfinished tasks are held in memory.
-        self._bytes_sent = 0
+        self._bytes_in_flight = 0  # the total size of the parcels in `_sent`
         self._task_size = 1  # the number of sources for the next task
         if journal.earlier_rows:
             self._restore_earlier_rows()
@@ -72,9 +76,12 @@ class TableJob(Job[_Task]):
         if not finished:
             return
         first_middle_last = (finished[0], finished[len(finished) // 2], finished[-1])
-        for index in dict.fromkeys(first_middle_last):
+        for index in dict.fromkeys(first_middle_last):  # The dict removes any duplicates.
             parcel = self._read(index)
-            if parcel and not _are_alike(self.rows[index], recompute_rows([parcel])[0], built_in_columns):
+            if not parcel:
+                continue
+            fresh_rows = recompute_rows([parcel])[0]
+            if not _are_alike(self.rows[index], fresh_rows, ignored=built_in_columns):
                 self.rows.clear()
                 self._waiting = deque(range(len(self._sources)))
                 self._journal.remove()
@@ -91,9 +98,11 @@ class TableJob(Job[_Task]):
         return self._sources[task[0]].name
 
     def take(self, threads: int) -> _Task | None:
-        if self._bytes_sent > max(_MAX_BYTES_IN_FLIGHT, 3 * threads * _MAX_TASK_BYTES):
+        tasks_wanted = _TASKS_PER_THREAD * threads
+        if self._bytes_in_flight > max(_MAX_BYTES_IN_FLIGHT, tasks_wanted * _MAX_TASK_BYTES):
             return None
-        max_sources = max(1, min(self._task_size, len(self._waiting) // (3 * threads)))
+        fair_share = len(self._waiting) // tasks_wanted
+        max_sources = max(1, min(self._task_size, fair_share))
         task: list[int] = []
         task_bytes = 0
         while self._waiting and len(task) < max_sources and task_bytes < _MAX_TASK_BYTES:
@@ -104,7 +113,7 @@ class TableJob(Job[_Task]):
                 self._sent[index] = parcel
                 task_bytes += len(content)
                 task.append(index)
-        self._bytes_sent += task_bytes
+        self._bytes_in_flight += task_bytes
         return tuple(task) if task else None
 
     def _read(self, index: int) -> Parcel | None:
@@ -135,24 +144,29 @@ class TableJob(Job[_Task]):
         A task stops at the first source that needs a missing life, so that part has at most one source. Any
         sources after it are put back in the queue.
         """
-        count = len(outcome.finished)
-        needing_lives = task[count : count + 1] if outcome.wanted else ()
-        keys = [self._key(self._sent[index]) for index in task[:count]]
+        finished_count = len(outcome.finished)
+        unfinished = task[finished_count:]
+        needing_lives = unfinished[:1] if outcome.wanted else ()
+        not_reached = unfinished[len(needing_lives) :]
+        keys = [self._key(self._sent[index]) for index in task[:finished_count]]
         self._journal.add(list(zip(keys, outcome.finished, strict=True)))
         self.rows.update(zip(task, outcome.finished, strict=False))
-        self._waiting.extendleft(reversed(task[count + len(needing_lives) :]))
+        self._waiting.extendleft(reversed(not_reached))
         for index in {*task} - {*needing_lives}:
             _, content = self._sent.pop(index)
-            self._bytes_sent -= len(content)
-        size_for_target_time = max(1, int(count * _TASK_SECONDS / max(outcome.seconds, 1e-6)))
-        self._task_size = min(_MAX_TASK_SOURCES, 4 * self._task_size, size_for_target_time)
+            self._bytes_in_flight -= len(content)
+        seconds = max(outcome.seconds, 1e-6)  # The floor avoids a division by zero.
+        size_for_target_time = max(1, int(finished_count * _TASK_SECONDS / seconds))
+        self._task_size = min(_MAX_TASK_SOURCES, _MAX_GROWTH * self._task_size, size_for_target_time)
         return needing_lives
 
     def call_of_life(self, task: _Task, loop_id: LoopId) -> Call:
-        return follow_on_worker, self._work, self._sent[task[0]], tuple(loop_id)
+        index = task[0]  # A task that waits for lives has only one source (see `collect`).
+        return follow_on_worker, self._work, self._sent[index], tuple(loop_id)
 
     def keep_life(self, task: _Task, loop_id: LoopId, key: str, life: LifeSummary) -> None:
-        self._journal.add_lives(self._key(self._sent[task[0]]), {key: life})
+        source_key = self._key(self._sent[task[0]])
+        self._journal.add_lives(source_key, {key: life})
 
 
 def _are_alike(first: list[Row], second: list[Row], ignored: Collection[str]) -> bool:

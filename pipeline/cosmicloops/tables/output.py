@@ -22,9 +22,11 @@ from cosmicloops.tables.rows import Row
 
 # This matches a name that begins like a path, or that begins with a letter and ends in an extension. No
 # spreadsheet mistakes such a name for a formula, a number or a date.
+# In the pattern, [/\\] is a slash of either kind, and [^\W\d] is a letter or an underscore.
 _PLAINLY_TEXT = re.compile(r"[/\\].*|\.\.?[/\\].*|[^\W\d].*\.[^\W\d]\w*", re.DOTALL)
 # This matches the first line of a table that `write_csv` wrote.
 _TABLE_HEADER = re.compile(rb'"source","length","rest_length",.*,"note","error"\s*')
+_MAX_HEADER_BYTES = 10**5
 
 
 class Journal:
@@ -37,12 +39,13 @@ class Journal:
         self.lives: dict[str, dict[str, LifeSummary]] = {}  # by the key of each unfinished source
         entries = read_journal(path) if path else {}
         for key, result in entries.items():
-            # The key of a source's rows is "source", and the key of one of its lives is "source life".
-            source, _, life_key = key.partition(" ")
+            # Rows are saved under their source's key. A life is saved under its source's key and its own,
+            # with a space between them.
+            source_key, _, life_key = key.partition(" ")
             if life_key:
-                self.lives.setdefault(source, {})[life_key] = result
+                self.lives.setdefault(source_key, {})[life_key] = result
             else:
-                self.earlier_rows[source] = result
+                self.earlier_rows[source_key] = result
 
     def add(self, finished: list[tuple[str, list[Row]]]) -> None:
         """Save the rows of finished sources, which are given as pairs (key, rows).
@@ -56,6 +59,7 @@ class Journal:
             add_to_journal(self._path, successful)
 
     def add_lives(self, source: str, lives: dict[str, LifeSummary]) -> None:
+        """Save some lives that an unfinished source needs. `source` is that source's key."""
         self.lives.setdefault(source, {}).update(lives)
         if self._path:
             add_to_journal(self._path, {f"{source} {key}": life for key, life in lives.items()})
@@ -80,7 +84,7 @@ def checked_output(out: PathLike) -> Path:
         raise InputError(f"The table is written as CSV, so {out} would mislead. End its name with .csv.")
     if path.exists() and path.stat().st_size:
         with path.open("rb") as file:
-            if not _TABLE_HEADER.fullmatch(file.readline(10**5)):
+            if not _TABLE_HEADER.fullmatch(file.readline(_MAX_HEADER_BYTES)):
                 raise InputError(
                     f"{out} exists, and is not a table as an earlier run left it. Remove it, or give "
                     f"another name."
@@ -99,8 +103,8 @@ def files_written_for(out: Path) -> list[Path]:
 def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
     """Write a table as CSV, escaping any text that a spreadsheet could mistake for a formula.
 
-    `files` holds the names of the sources that are paths. If one of those names needs escaping, ./ is put in
-    front of it, so that it remains a path to the same file.
+    `files` holds the names of the sources that are paths. Such a name is escaped by putting ./ in front of
+    it, so that it remains a path to the same file.
     """
 
     def as_text(name: str) -> str:
@@ -108,7 +112,8 @@ def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
             return os.path.join(".", name)
         return name
 
-    safe = escape_formulas(table.assign(source=table.source.map(as_text)))
+    source_names = table.source.map(as_text)
+    safe = escape_formulas(table.assign(source=source_names))
     with output_draft(out) as draft:
         # Quote all text, so that a spreadsheet which also splits at semicolons keeps each cell in one piece.
         safe.to_csv(draft, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)

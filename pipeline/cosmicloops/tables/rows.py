@@ -33,7 +33,8 @@ RowKind = Literal["loops", "daughters", "cusps"]
 
 _COMMON_COLUMNS = ("length", "rest_length", "velocity_x", "velocity_y", "velocity_z", "speed", "verdict")
 _DAUGHTER_COLUMNS = ("daughter", "kinks", "generation", "birth")
-_POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # the exponent of length in each unit, for rescaling values
+# The exponent of length in each unit, for rescaling values. Lengths in units of σ are labelled as radians.
+_POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}
 
 
 class TableSettings(Settings):
@@ -43,7 +44,7 @@ class TableSettings(Settings):
     cutoff: float
     rule: CascadeRule
     evaporation_segments: LifeSegments | None = None
-    code: Any = Field(None, exclude=True, repr=False)
+    code: Any = Field(default=None, exclude=True, repr=False)  # the `UserCode` of any user's functions
 
     @field_validator("measure")
     @classmethod
@@ -56,6 +57,7 @@ class TableSettings(Settings):
 
     @model_validator(mode="after")
     def _measures_agree(self) -> Self:
+        # The model is frozen, so the field is set through `vars`.
         vars(self)["measure"] = measure_names_for_rule(self.measure, self.rule, vars(self))
         check_distinct_functions(self.named_functions)
         return self
@@ -72,6 +74,8 @@ class TableSettings(Settings):
 class RowMaker:
     """The object that lists a table's columns, and computes the rows for each loop.
 
+    A *subject* (measures/subject.py) is a loop in the form in which a quantity takes it.
+
     Lengths and times are converted from units of σ to the unit in which each loop was given.
     """
 
@@ -83,6 +87,7 @@ class RowMaker:
         if kind == "daughters":
             # The measures that the cascade rule implies describe a parent's cascade, and not one daughter.
             self._quantities = [each for each in self._quantities if each.name not in config.rule.measures]
+        # A cell holds one value, so the quantities' arrays, which have `dims`, are left out.
         measured = [each.name for quantity in self._quantities for each in quantity.columns if not each.dims]
         kind_columns = {"loops": (), "daughters": _DAUGHTER_COLUMNS, "cusps": CUSP_COLUMNS}[kind]
         self.columns = list(dict.fromkeys(["source", *_COMMON_COLUMNS, *kind_columns, *measured]))
@@ -97,11 +102,13 @@ class RowMaker:
         `lives.missing`, and the cells that depend on it are left blank.
         """
         subject = self.subject_of(loop, lives)
+        # A rule with `changes` from the default is one with rejoining, and its tables always have cascades.
         reason = subject.cascade.why_undecided if self.config.rule.changes else ""
         note = f"The cascade is undecided: {reason}" if reason else ""
         if self._kind == "daughters":
             return [self._row_of_daughter(each, loop, note) for each in subject.daughters]
-        verdict = Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0])
+        verdicts = batch_verdicts([loop], [self._cutoff], method="exact", grid_points=0)
+        verdict = Verdict(verdicts[0, 0])  # There is one cutoff and one loop.
         row = self._row(subject, verdict, note)
         if self._kind != "cusps":
             return [row]
@@ -112,12 +119,13 @@ class RowMaker:
     def _row_of_daughter(self, subject: Subject, parent: AnyLoop, note: str) -> Row:
         daughter = cast(Fragment, subject.loop)
         values = (
-            subject.loop_id.daughter,
+            subject.loop_id.daughter,  # its number among the parent's final daughters
             daughter.kinks,
             daughter.generation,
             daughter.birth * daughter.scale,
         )
-        row = self._row(subject, daughter.verdict, note) | dict(zip(_DAUGHTER_COLUMNS, values, strict=True))
+        daughter_cells = dict(zip(_DAUGHTER_COLUMNS, values, strict=True))
+        row = self._row(subject, daughter.verdict, note) | daughter_cells
         cusps = cusp_rows_of(piece_of(daughter))
         newer_cells = {
             "segments": daughter.segments,
@@ -149,7 +157,8 @@ class RowMaker:
             row |= {each.name: _cell(each, measured.get(each.name), loop.scale) for each in scalar_columns}
         if not note and verdict == Verdict.UNDECIDED:
             note = why_undecided(loop, self._cutoff)
-        notes = [note, *(quantity.note(subject) for quantity in reversed(self._quantities))]
+        quantity_notes = [quantity.note(subject) for quantity in reversed(self._quantities)]
+        notes = [note, *quantity_notes]
         row.update(self._user_cells(loop))
         row["note"] = " ".join(filter(None, notes)) or None
         return row
@@ -158,15 +167,18 @@ class RowMaker:
         """Yield a pair (column name, value) for each number that the user's functions return.
 
         The last pair is the column "error", with the messages of any functions that failed. A function that
-        fails on this loop loses only its own cells. If a column name is already taken, it gets a prefix.
+        fails on this loop loses only its own cells. A column name that is already taken gets the function's
+        name as a prefix, or "my" if the column is named after the function.
         """
+        number = 0  # A `Caller` uses a loop's number only in messages, which here always say "this loop".
         errors = []
         taken = {*self.columns, "note", "error"}
         for name, _ in self.config.named_functions:
             with self.config.code.active():
-                call = Caller(self.config.code.function(name), lambda _: "this loop")
+                call = Caller(self.config.code.function(name), place=lambda _: "this loop")
                 try:
-                    values = read_values(call, 0, short_name(name), call(0, loop))
+                    result = call(number, loop)
+                    values = read_values(call, number, short_name(name), result)
                 except UserCodeError as error:
                     errors.append(str(error))
                     continue
@@ -183,10 +195,11 @@ class RowMaker:
 def _cell(column: Variable, value: Any, scale: float) -> float | str | None:
     """Return a value in the form in which a table shows it.
 
-    Lengths are converted with the factor `scale`. An integer code becomes a boolean if the column has two
-    codes, and becomes the code's name if the column has more.
+    Lengths are converted with the factor `scale`. A column of integer codes has their names in `flags`. A
+    code becomes a boolean if the column has two codes, and becomes its name if the column has more.
     """
-    if column.dtype.startswith("f"):
+    is_float = column.dtype.startswith("f")
+    if is_float:
         if value is None:
             return math.nan
         power = _POWER_OF_LENGTH.get(column.units or "", 0)

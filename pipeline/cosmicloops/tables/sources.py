@@ -57,7 +57,7 @@ def gather_sources(given: Any, output_files: list[Path]) -> list[LoopSource]:
     """
     if isinstance(given, AnyLoop | str | os.PathLike):
         given = [given]
-    # Treat a Series as a dict of named sources if its index consists of unique labels.
+    # Treat a Series as a dict of named sources if its index consists of unique labels that are not integers.
     if (
         isinstance(given, pd.Series)
         and not pd.api.types.is_integer_dtype(given.index)
@@ -81,8 +81,7 @@ def gather_sources(given: Any, output_files: list[Path]) -> list[LoopSource]:
         path = as_path("A source", item)
         if os.path.isdir(path):
             sources += [LoopSource(str(file), file) for file in _files_under(path, excluded)]
-        # A pattern such as *.csv may match the table from an earlier run.
-        elif real_path(path) not in excluded:
+        elif real_path(path) not in excluded:  # A shell's *.csv may match the table from an earlier run.
             sources.append(LoopSource(name or str(path), path))
     if not sources:
         raise InputError(
@@ -99,18 +98,23 @@ def _files_under(folder: Path, excluded: set[Path]) -> Iterator[Path]:
     Hidden files, Zarr stores and the `excluded` paths are skipped. A symbolic link to a folder, or a folder
     that cannot be read, is yielded as if it were a file, so that it gets a row with an error.
     """
-    if (folder / ".zgroup").exists():
+    if _is_store(folder):
         raise InputError(f"{folder} is a store, and not a folder of loop files. Read it with load or report.")
-    real = real_path(folder)
+    real_folder = real_path(folder)
     for name in sorted(os.listdir(folder), key=_natural_sort_key):
-        if name.startswith(".") or real / name in excluded:
+        if name.startswith(".") or (real_folder / name) in excluded:
             continue
         path = folder / name
         can_enter = path.is_dir() and not path.is_symlink() and os.access(path, os.R_OK | os.X_OK)
         if not can_enter:
             yield path
-        elif not (path / ".zgroup").exists():
+        elif not _is_store(path):
             yield from _files_under(path, excluded)
+
+
+def _is_store(folder: Path) -> bool:
+    """Say whether a folder has the file that marks a Zarr store."""
+    return (folder / ".zgroup").exists()
 
 
 def _natural_sort_key(name: str) -> list[Any]:

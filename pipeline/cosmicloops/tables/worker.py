@@ -2,7 +2,10 @@
 
 Each loop or loop file in the table is a *source*, and is sent to the worker as a `Parcel`. The argument
 `work` is the JSON text from `describe_table`, which holds the settings and the user's code. A *life* is the
-evaporation of one loop, which is computed as a separate task (see `runner/driver.py`).
+evaporation of one loop, and to *follow* a life is to compute it, which is a separate task.
+
+The driver (`runner/driver.py`) supplies the arguments `fingerprint`, which identifies its copy of the
+package's code, and `seconds_left`, which is its estimate of the work left in the job.
 """
 
 import json
@@ -49,16 +52,19 @@ def tabulate_on_worker(
     A child process is used even if there is no user code, because parsing loop files holds the GIL.
     """
     check_fingerprint(fingerprint)
+    needs = Needs(isolation=work)  # Any isolation that is not empty asks for a child process.
     try:
         try:
-            return on_worker(tabulate_here, (work, parcels, lives), Needs(work), seconds_left)
+            return on_worker(tabulate_here, (work, parcels, lives), needs, seconds_left)
         except Crashed:
             # Any of the parcels may have caused the crash, so retry with only the first. The driver will send
             # the others again.
-            return on_worker(tabulate_here, (work, parcels[:1], lives), Needs(work), seconds_left)
+            return on_worker(tabulate_here, (work, parcels[:1], lives), needs, seconds_left)
     except Crashed as crash:
         error = f"The process that measured this loop ended ({crash}). Look for a crash or an exit."
-        return Outcome([[{"error": error}]], 1.0, {})
+        rows_of_first_parcel = [{"error": error}]
+        # The time is nominal, as nothing was timed.
+        return Outcome(finished=[rows_of_first_parcel], seconds=1.0, wanted={})
 
 
 def follow_on_worker(
@@ -66,11 +72,12 @@ def follow_on_worker(
 ) -> LifeSummary:
     """Run `follow_here` in a child process. If the child crashes, the life is marked as impossible.
 
-    `whose_fields` is a `LoopId`, sent as a plain tuple.
+    `whose_fields` has the fields of the `LoopId` that says whose life it is, as a plain tuple.
     """
     check_fingerprint(fingerprint)
+    arguments = (work, tuple(parcel), LoopId(*whose_fields))
     try:
-        return on_worker(follow_here, (work, tuple(parcel), LoopId(*whose_fields)), Needs(work), seconds_left)
+        return on_worker(follow_here, arguments, Needs(isolation=work), seconds_left)
     except Crashed as crash:
         return impossible_life(f"The process that followed its life ended ({crash}).")
 
@@ -86,16 +93,16 @@ def tabulate_here(work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
     Stop early if the time limit is reached, or if a parcel needs a life that is not in `lives`.
     """
     start_time = time.monotonic()
-    book = LifeCache(lives)
+    life_cache = LifeCache(lives)
     finished = []
     for parcel in parcels:
-        rows = _rows_of(work, parcel, book)
-        if book.missing:
+        rows = _rows_of(work, parcel, life_cache)
+        if life_cache.missing:
             break
         finished.append(rows)
         if time.monotonic() - start_time > _MAX_TASK_SECONDS:
             break
-    return Outcome(finished, time.monotonic() - start_time, book.wanted)
+    return Outcome(finished, seconds=time.monotonic() - start_time, wanted=life_cache.wanted)
 
 
 def follow_here(work: str, parcel: Parcel, loop_id: LoopId) -> LifeSummary:
@@ -104,11 +111,11 @@ def follow_here(work: str, parcel: Parcel, loop_id: LoopId) -> LifeSummary:
         return life_of(_subject(work, parcel), loop_id)
 
 
-def _rows_of(work: str, parcel: Parcel, book: LifeCache) -> list[Row]:
+def _rows_of(work: str, parcel: Parcel, life_cache: LifeCache) -> list[Row]:
     maker = _row_maker(work)
     try:
         with _suppress_warnings():
-            return maker.rows_of(_loop_of(parcel), book)
+            return maker.rows_of(_loop_of(parcel), life_cache)
     except CosmicLoopsError as error:
         return [{"error": str(error)}]
 
@@ -137,14 +144,16 @@ def _loop_of(parcel: Parcel) -> AnyLoop:
         try:
             return load_loop(copy)
         except CosmicLoopsError as error:
-            raise CosmicLoopsError(str(error).replace(str(copy), name)) from None
+            # The message should name the user's file, and not this temporary copy.
+            message = str(error).replace(str(copy), name)
+            raise CosmicLoopsError(message) from None
 
 
 @lru_cache(maxsize=4)
 def _row_maker(work: str) -> RowMaker:
-    keys, kind, text = json.loads(work)
-    code = code_from_text(text) if text else None
-    config = TableSettings.read(keys).model_copy(update={"code": code})
+    settings, kind, code_text = json.loads(work)
+    code = code_from_text(code_text) if code_text else None
+    config = TableSettings.read(settings).model_copy(update={"code": code})
     # Load every function now. A function that the worker cannot load then stops the run, instead of giving an
     # error in every row.
     for name, _ in config.named_functions:
