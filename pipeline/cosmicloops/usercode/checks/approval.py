@@ -1,7 +1,8 @@
 """Deciding whether the user's functions may write to a store.
 
 Each function must run without error, must reproduce any results that it has already stored, and must not use
-a name that clashes with another in the dataset. usercode/records.py describes the records that are compared.
+a name that clashes with another in the dataset. The file usercode/records.py describes the records that are
+compared, and defines their *probes*.
 """
 
 import warnings
@@ -37,11 +38,12 @@ from cosmicloops.usercode.tracebacks import UnsuitableEnvironment
 
 MAX_QUANTITIES = 64
 _POOLING_COORDINATES = ("seed", "source_batch")  # added to a dataset when several stores are pooled
+_MIN_PROBES = 2  # the least number of probes that are computed again at each harmonic
 # These limit the number of stored loops that are computed again at each harmonic.
 _MIN_LOOPS = 4
 _MAX_LOOPS = 200
 # The time budget for the checks at all the harmonics together. A function that is too slow for it is checked
-# on only a minimum number of loops.
+# on only those least numbers. The budget is scaled by `config.patience`, so that a scan's points share it.
 _CHECK_SECONDS = 10
 # The built-in measures that may be recomputed. The three exceptions describe the cascade, and the layout of
 # other measures depends on them.
@@ -98,30 +100,37 @@ def _sample_stored_loops(
     """Return a sample of the stored loops for which a function has results, by harmonic."""
     samples: Samples = {}
     checksum = f"{record.key or 'verdict'}_checksum"  # A family's key is empty, and its results are verdicts.
-    names = compared_variables(_with_only_function(config, record))
+    own_config = _with_only_function(config, record)
+    names = compared_variables(own_config)
     for harmonic, blocks in blocks_of(checksum):
         loops_by_block = []
         for start, block in blocks.items():
             arrays = comparable(config, block)
-            is_done = np.atleast_2d(arrays[checksum]).any(axis=0)  # by batch, at any cutoff
+            # Keep the batches that have values at any cutoff. A checksum of 0 means that there are none.
+            is_done = np.atleast_2d(arrays[checksum]).any(axis=0)
             done = np.flatnonzero(is_done)
-            numbers = (start + done[:, None]) * config.batch_size + np.arange(config.batch_size)
+            loop_numbers = (start + done[:, None]) * config.batch_size + np.arange(config.batch_size)
             kept = {}
             for name in names:
+                # The last axis of a checksum is the batch. The last two of a value are the batch and loop.
                 batch_axis = -1 if name.endswith("_checksum") else -2
-                kept[name] = arrays[name].take(done, batch_axis)
-            for measure in _with_only_function(config, record).user_measures:
-                if measure.per_batch[0].is_list:
+                kept[name] = arrays[name].take(done, axis=batch_axis)
+            for measure in own_config.user_measures:
+                is_of_daughters = measure.per_batch[0].is_list
+                if is_of_daughters:
                     totals = totals_by_loop(measure, arrays, config.batch_size) | {checksum: arrays[checksum]}
-                    kept |= {name: values[:, done] for name, values in totals.items()}
-            loops_by_block.append(stored_loops(kept, numbers, _MAX_LOOPS // len(blocks)))
+                    kept |= {name: values[:, done] for name, values in totals.items()}  # by (cutoff, batch)
+            loops_by_block.append(stored_loops(kept, loop_numbers, most=_MAX_LOOPS // len(blocks)))
         if loops_by_block:
             samples[harmonic] = interleave(loops_by_block)
     return samples
 
 
 def _with_only_function(config: Config, record: FunctionRecord) -> Config:
-    """Return the config with this record as its only function, marked as in use (not dormant)."""
+    """Return the config with this record as its only function, marked as in use.
+
+    The record may have been *dormant*, which means that the store's latest config left the function out.
+    """
     active = record.model_copy(update={"is_dormant": False})
     return config.model_copy(update={"functions": (active,)})
 
@@ -163,7 +172,7 @@ def _confirm_against_store(
             f"run again with {as_options(accept_changed_code=True)}. "
             f"If any would, {alternative}."
         )
-    versions = tuple(dict.fromkeys([*old.versions, description.digest]))
+    versions = tuple(dict.fromkeys([*old.versions, description.digest]))  # The dict removes a duplicate.
     update: dict[str, object] = {"versions": versions, "is_accepted": accept_changed_code}
     if not is_same_code:
         update["source"] = description.source
@@ -173,9 +182,9 @@ def _confirm_against_store(
 def _describe_and_compare(
     config: Config, record: FunctionRecord, samples: Samples
 ) -> tuple[Description, str]:
-    """Return a function's description, and where its results first differ from the store's.
+    """Return a function's description, and a phrase saying where its results first differ from the store's.
 
-    This runs in a child process, as it calls the user's code.
+    The phrase is "" if they all agree. This runs in a child process, as it calls the user's code.
     """
     description = config.code.description(record.name)
     return description, _first_difference(config, record, samples)
@@ -183,14 +192,18 @@ def _describe_and_compare(
 
 def _first_difference(config: Config, record: FunctionRecord, samples: Samples) -> str:
     """Call `first_difference` on as many of the probes and the stored loops as the time budget allows."""
+    # Each harmonic has two equal shares of the budget, one for its probes and one for its stored loops.
     seconds = config.patience * _CHECK_SECONDS / (2 * len(samples))
+    # These must be generators, so that each clock runs while `first_difference` works on the items.
     probes = (
-        (n, number) for n in samples for number in within_time_budget(range(PROBES), least=2, seconds=seconds)
+        (harmonic, number)
+        for harmonic in samples
+        for number in within_time_budget(range(PROBES), least=_MIN_PROBES, seconds=seconds)
     )
     loops = (
-        (n, loop)
-        for n in samples
-        for loop in within_time_budget(samples[n], least=_MIN_LOOPS, seconds=seconds)
+        (harmonic, loop)
+        for harmonic in samples
+        for loop in within_time_budget(samples[harmonic], least=_MIN_LOOPS, seconds=seconds)
     )
     return first_difference(config, record, witness_seed=config.seed, probes=probes, loops=loops)
 
@@ -215,7 +228,8 @@ def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
 
     The child ran an unpickled copy, which may lack some state that the user's original function depends on.
     """
-    if first_difference(config, record, witness_seed=config.seed, probes=[(n, 0) for n in config.harmonics]):
+    first_probes = [(harmonic, 0) for harmonic in config.harmonics]
+    if first_difference(config, record, witness_seed=config.seed, probes=first_probes):
         raise UnsuitableEnvironment(
             f"{record.name} gives other values on a worker than here. Check that it uses no setting of a "
             "module that it imports inside its own body. If it calls a numba function with cache=True, that "
@@ -237,8 +251,9 @@ def refuse_clashes(config: Config) -> None:
     built_in_config = config.model_copy(
         update={"measure": reserved, "functions": (), "columns": RELEASED_COLUMNS}
     )
-    built_in_layout = DatasetLayout(built_in_config, [], 0)
+    built_in_layout = DatasetLayout(built_in_config, harmonics=[], batches=0)
     built_in_names = [each.name.lower() for each in built_in_layout.variables]
+    # This maps each name that is in use to its owner, in the words of the error message below.
     owners = dict.fromkeys([*built_in_names, *_POOLING_COORDINATES], "cosmicloops")
     for name in {*config.axes, *config.parameters}:
         if name.lower() in owners:
@@ -295,7 +310,7 @@ def with_measures_to_recompute(config: Config, names: str | Iterable[str]) -> Co
             key_of(name, role) for name, role in user_measures if short_name(name) == short_name(given)
         ]
         if not matches and given in _RECOMPUTABLE and given in config.measure:
-            matches = [BUILT_IN + given]
+            matches = [BUILT_IN + given]  # The prefix tells it apart from a user's function of that name.
         if not matches:
             user_names = {short_name(name) for name, _ in user_measures}
             built_in = {*config.measure}.intersection(_RECOMPUTABLE)

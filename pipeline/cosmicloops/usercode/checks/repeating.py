@@ -1,7 +1,8 @@
 """Recomputing single loops of a sweep, to check that a user's function still gives the same results.
 
 A digest of a function's code cannot cover everything that the function depends on, so recomputation is the
-decisive check. usercode/records.py defines the *landmarks*, *probes* and *witness* that are compared here.
+decisive check. The *landmarks*, *probes* and *witness* that are compared here are defined in
+usercode/records.py. An `Origin` says where a sweep's loops come from, and carries the user's code.
 """
 
 import math
@@ -47,6 +48,7 @@ PROVED = {
     "n_daughters": ("cascade_decided", (1,)),
 }
 _NAMES_AND_FLAGS = [(name, flag) for name, (flag, _) in PROVED.items()]
+# The names of those variables and of their flags, each listed once.
 PROVED_AND_FLAGS = tuple(dict.fromkeys(chain.from_iterable(_NAMES_AND_FLAGS)))
 # The key under which the sum of the daughters' squared lengths is kept. It contains a space, so that it
 # cannot clash with the name of a variable.
@@ -86,7 +88,7 @@ def landmarks(loop: AnyLoop) -> list[float]:
 
     The choice of points is part of the store format.
     """
-    return loop.position([1.0, 4.1], [0.25, 1.3]).ravel().tolist()
+    return loop.position(sigma=[1.0, 4.1], t=[0.25, 1.3]).ravel().tolist()
 
 
 def values_at(origin: Origin, name: str, role: Role, place: Place) -> dict[Any, float]:
@@ -106,16 +108,17 @@ def _possible_values(origin: Origin, name: str, role: Role, place: Place) -> Ite
     """
     harmonic, number = place
     drawn = None if place == STANDARD_LOOP else draw_one(origin, harmonic, number)
-    loops: Sequence[AnyLoop] = [drawn.loop(0) if drawn else turok_loop(0.5, 1.0)]
+    loops: Sequence[AnyLoop] = [drawn.loop(0) if drawn else turok_loop(alpha=0.5, phi=1.0)]
     if drawn and role == "family":
-        points = dict(zip(LANDMARKS, landmarks(loops[0]), strict=True))
-        yield points | as_numbers(drawn.drawn_numbers.get(number, {}))
+        coordinates = dict(zip(LANDMARKS, landmarks(loops[0]), strict=True))
+        returned_with_loop = drawn.drawn_numbers.get(number, {})
+        yield coordinates | as_numbers(returned_with_loop)
         return
     if role == "measure_daughters":
         from cosmicloops.physics.cascade.following import follow
 
         # Use a fixed cutoff and not the sweep's, because a later run may add cutoffs to the store.
-        daughters = follow(loops[0], USUAL_CUTOFF).daughters
+        daughters = follow(loops[0], USUAL_CUTOFF).daughters  # longest first
         loops = [each for each in daughters if math.isclose(each.length, daughters[0].length)]
     for loop in loops:
         with origin.code.active():
@@ -169,7 +172,8 @@ def first_difference(
     for harmonic, number in probes:
         recorded = record.probes.get(harmonic, ())
         expected = recorded[number] if number < len(recorded) else None
-        if expected and not _reproduces(config.origin.with_seed(0), record, (harmonic, number), expected):
+        place = (harmonic, number)
+        if expected and not _reproduces(config.origin.with_seed(0), record, place, expected):
             return f"for its trial loops at harmonic {harmonic}"
     for harmonic, loop in loops:
         if function_to_blame(config, harmonic, loop) is not None:
@@ -207,11 +211,12 @@ def repeatable_measures(config: Config) -> list[UserMeasure]:
 
     Measures of daughters are left out, and so are dormant measures, which the config no longer lists.
     """
+    # A measure of daughters is one whose variables are lists.
     return [each for each in config.user_measures if not each.per_batch[0].is_list and not each.is_dormant]
 
 
 def comparable(config: Config, batches: Arrays) -> Arrays:
-    """Return the batches with each array-valued user's quantity reduced to one number for each loop."""
+    """Return the batches, with each array that a user's measure gives for a loop reduced to one number."""
     variables = (each for measure in config.user_measures for each in measure.per_batch)
     return batches | {
         each.name: _weighted_sum(each, batches[each.name]) for each in variables if each.name in batches
@@ -222,9 +227,10 @@ def _weighted_sum(variable: Variable, values: np.ndarray) -> np.ndarray:
     """Reduce each loop's array to one number. The weights differ, so that reordering changes the sum."""
     if not variable.inner_dims:
         return values
-    shape = values.shape[-len(variable.inner_dims) :]
-    weights = np.linspace(1, 2, math.prod(shape)).reshape(shape)
-    return np.tensordot(abs(np.nan_to_num(values)), weights, len(shape))
+    inner_shape = values.shape[-len(variable.inner_dims) :]  # the shape of one loop's array
+    weights = np.linspace(1, 2, math.prod(inner_shape)).reshape(inner_shape)
+    magnitudes = abs(np.nan_to_num(values))
+    return np.tensordot(magnitudes, weights, axes=len(inner_shape))
 
 
 def totals_by_loop(measure: UserMeasure, batches: Arrays, batch_size: int) -> Arrays:
@@ -234,15 +240,17 @@ def totals_by_loop(measure: UserMeasure, batches: Arrays, batch_size: int) -> Ar
     itself. The daughters' squared lengths are summed too, to show whether a recomputed cascade matches the
     stored one.
     """
+    # A batch lists its daughters in *slots*. This array has the shape (cutoffs, batches, slots). It holds the
+    # index in the batch of the loop that each daughter came from, or −1 for an empty slot.
     parents = batches["daughter_loop"]
-    filled = np.nonzero(parents >= 0)  # the slots that hold a daughter
-    cutoff, batch, _ = filled
+    filled = np.nonzero(parents >= 0)
+    cutoff_index, batch_index, _ = filled
     columns = {each.name: batches[each.name] for each in measure.per_batch}
     columns[_SQUARED_LENGTHS] = batches["daughter_length"] ** 2
     totals = {}
     for name, values in columns.items():
         totals[name] = np.zeros((*parents.shape[:2], batch_size))
-        np.add.at(totals[name], (cutoff, batch, parents[filled]), np.nan_to_num(values[filled]))
+        np.add.at(totals[name], (cutoff_index, batch_index, parents[filled]), np.nan_to_num(values[filled]))
     return totals
 
 
@@ -252,7 +260,8 @@ def stored_loops(batches: Arrays, numbers: np.ndarray, most: int) -> list[Stored
     The sample mixes stable and other loops evenly, as a sample of only the commoner kind would test little.
     `numbers` holds each loop's number, with the shape (batches, batch_size).
     """
-    verdict = batches["verdict"].reshape(len(batches["verdict"]), -1)
+    cutoff_count = len(batches["verdict"])
+    verdict = batches["verdict"].reshape(cutoff_count, -1)  # with one column for each loop
     stable = (verdict == Verdict.STABLE.value).any(axis=0)
     # A verdict of 0 means that the loop has not been computed.
     others = verdict.any(axis=0) & ~stable
@@ -291,6 +300,7 @@ def function_to_blame(config: Config, harmonic: int, stored: StoredLoop) -> str 
     in `stored` is reproduced.
     """
     loops = Subjects(draw_one(config.origin, harmonic, stored.number), config.settings)
+    # The verdicts have the shape (cutoffs, 1 loop), and are 0 until the first measure has computed them.
     verdict = np.zeros((len(config.cutoffs), 1), np.int8)
     for measure in config.measures:
         if measure.per_batch[0].name not in stored.values:
@@ -305,10 +315,10 @@ def function_to_blame(config: Config, harmonic: int, stored: StoredLoop) -> str 
         proved = PROVED.keys() & fresh.keys()
         # With rejoining, the number of daughters is not reproducible, because rounding decides whether two
         # daughters that barely touch are joined.
-        if config.rule.changes:
+        if config.rule.changes:  # Rejoining is the only possible change from the default rule.
             proved -= {"n_daughters"}
         if not all(_agree_where_proved(name, stored.values, fresh) for name in proved):
-            return key_of(config.family, "family")
+            return key_of(config.family, role="family")
     return None
 
 
@@ -317,21 +327,24 @@ def _recompute_values(measure: Measure, loops: Subjects, config: Config, verdict
 
     A variable that has a value for each daughter is summed over the daughters.
     """
-    rows = len(config.cutoffs) if "cutoff" in measure.checksum.dims else 1
-    nothing_done = np.zeros((rows, 1), bool)
-    computed = measure.compute(loops, config, {"verdict": verdict, measure.checksum.name: nothing_done})
+    # There is a row for each cutoff, and `computed.row` gives the row to which each computed value belongs.
+    row_count = len(config.cutoffs) if "cutoff" in measure.checksum.dims else 1
+    nothing_done = np.zeros((row_count, 1), bool)
+    known = {"verdict": verdict, measure.checksum.name: nothing_done}
+    computed = measure.compute(loops, config, known)
     fresh = {}
-    for each in measure.per_batch:
-        if not isinstance(measure, UserMeasure) and each.name not in PROVED_AND_FLAGS:
+    for variable in measure.per_batch:
+        name = variable.name
+        if not isinstance(measure, UserMeasure) and name not in PROVED_AND_FLAGS:
             continue
-        values = _weighted_sum(each, computed.values[each.name])
-        if each.is_list:
-            fresh[each.name] = np.bincount(computed.row, np.nan_to_num(values), rows)
+        values = _weighted_sum(variable, computed.values[name])
+        if variable.is_list:
+            fresh[name] = np.bincount(computed.row, weights=np.nan_to_num(values), minlength=row_count)
         else:
-            fresh[each.name] = np.full(rows, each.blank, each.dtype)
-            fresh[each.name][computed.row] = values
-        if "cutoff" not in each.dims:
-            fresh[each.name] = fresh[each.name][0, ...]
+            fresh[name] = np.full(row_count, variable.blank, variable.dtype)
+            fresh[name][computed.row] = values
+        if "cutoff" not in variable.dims:
+            fresh[name] = fresh[name][0, ...]  # The ellipsis keeps the result an array, and not a scalar.
     return fresh
 
 
@@ -345,7 +358,8 @@ def _reproduces_stored(
 ) -> bool:
     """Say whether a user's measure gives its stored values again.
 
-    They are compared only at the cutoffs where the measure's population has the same members as before.
+    The values are compared only at the cutoffs where the measure applies to the same things as before: a loop
+    that is still stable, or the same daughters.
     """
     is_compared = stored[measure.checksum.name] != 0
     # Require the stored and the new verdict both to be stable, as a later release may decide a loop that used
@@ -355,9 +369,8 @@ def _reproduces_stored(
     if isinstance(measure.population, Daughters):
         cascades = (loop.at(cutoff).cascade for cutoff in cutoffs)
         squares = [sum(each.length**2 for each in cascade.daughters) for cascade in cascades]
-        is_compared = is_compared & np.isclose(
-            squares, stored[_SQUARED_LENGTHS], rtol=_SQUARED_LENGTHS_RTOL, atol=0
-        )
+        is_same_cascade = np.isclose(squares, stored[_SQUARED_LENGTHS], rtol=_SQUARED_LENGTHS_RTOL, atol=0)
+        is_compared = is_compared & is_same_cascade
     if not is_compared.any():
         return True
     return all(are_close(fresh[name][is_compared], stored[name][is_compared]) for name in fresh)

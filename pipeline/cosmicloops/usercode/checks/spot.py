@@ -40,6 +40,7 @@ class SpotChecks:
         A worker may see different data files from the driver, or have different code installed.
         """
         self._config = config
+        # A dormant function is one that the store has, but that this run's config leaves out.
         self._records = [each for each in config.functions if not each.is_dormant]
         for record in self._records:
             name = record.name
@@ -60,15 +61,17 @@ class SpotChecks:
         function's key to its probes at this harmonic.
         """
         began = time.monotonic()
-        if self._seconds_spent > _BASE_BUDGET_SECONDS + _BUDGET_FRACTION * (began - self._created_at):
+        budget = _BASE_BUDGET_SECONDS + _BUDGET_FRACTION * (began - self._created_at)
+        if self._seconds_spent > budget:
             return
         self._repeat_a_loop(harmonic, start, batches)
         for record in self._records:
             own_probes = probes.get(record.key)
             if own_probes:
-                probed = record.model_copy(update={"probes": {harmonic: own_probes}})
+                # A worker's records come without their probes, so put these back.
+                with_probes = record.model_copy(update={"probes": {harmonic: own_probes}})
                 number = self._check_count % len(own_probes)  # Each check takes the next probe.
-                if first_difference(self._config, probed, probes=[(harmonic, number)]):
+                if first_difference(self._config, with_probes, probes=[(harmonic, number)]):
                     raise _different_values_error(record.name)
         self._seconds_spent = self._seconds_spent + time.monotonic() - began
         self._check_count = self._check_count + 1
@@ -76,29 +79,34 @@ class SpotChecks:
     def _repeat_a_loop(self, harmonic: int, start: int, batches: Arrays) -> None:
         """Compute one loop of these batches again, and raise `Unrepeatable` if its results differ."""
         config = self._config
-        verdict = batches["verdict"]
+        verdict = batches["verdict"]  # of shape (cutoffs, batches, batch_size)
         batches = comparable(config, batches)
         values = {"verdict": verdict}
         for measure in repeatable_measures(config):
-            if measure.per_batch[0].name in batches:
+            first_name = measure.per_batch[0].name
+            if first_name in batches:
                 values |= {each.name: batches[each.name] for each in measure.per_batch}
-                # A checksum that is not 0 marks the measure as done.
-                checksum_shape = values[measure.per_batch[0].name].shape[:-1]
+                # Supply a stand-in for each batch's checksum. Any value but 0 marks the measure as done.
+                checksum_shape = values[first_name].shape[:-1]
                 values[measure.checksum.name] = np.ones(checksum_shape)
-        numbers = start * config.batch_size + np.arange(verdict[0].size).reshape(verdict.shape[1:])
-        is_stable = verdict[-1] == Verdict.STABLE.value
-        # `measure_stable` functions have values only for stable loops, so if the config has any such
-        # function, choose the first stable loop.
+        at_largest_cutoff = verdict[-1]
+        offsets = np.arange(at_largest_cutoff.size).reshape(at_largest_cutoff.shape)
+        numbers = start * config.batch_size + offsets
+        is_stable = at_largest_cutoff == Verdict.STABLE.value
+        # Choose the first loop. But a `measure_stable` function has values only for stable loops, so if the
+        # config has such a function, choose the first stable loop, if there is one.
         chosen = is_stable.argmax() if config.measure_stable else 0
         batch, index = np.unravel_index(chosen, numbers.shape)
         loop = stored_loop(values, numbers, int(batch), int(index))
+        place = (harmonic, loop.number)
         try:
             if is_user_defined(config.family):
-                repeated_values(config.origin, config.family, "family", (harmonic, loop.number))
+                # This draws the loop twice, and raises `Unrepeatable` if the two differ.
+                repeated_values(config.origin, config.family, role="family", place=place)
             key = function_to_blame(config, harmonic, loop)
             record = None if key is None else config.record(key)
             if record:
-                raise unrepeatable_error(config.origin, record.name, record.role, (harmonic, loop.number))
+                raise unrepeatable_error(config.origin, record.name, record.role, place)
         except Unrepeatable as error:
             raise Unrepeatable(f"{error} {_NEW_STORE_ADVICE}") from None
 

@@ -1,6 +1,7 @@
 """Trying a user's function on a few loops of every harmonic, before the sweep starts.
 
-The results go into the function's record. usercode/records.py defines the record's *witness* and *probes*.
+The results go into the function's record, whose *witness*, *probes* and *landmarks* are defined in
+usercode/records.py. A *place* is a pair (harmonic, number), which identifies a loop.
 """
 
 import inspect
@@ -46,6 +47,9 @@ PROBES = 8
 _REPEATED_LOOPS = 4
 # If a family draws this many identical loops in a row, we conclude that it always draws the same loop.
 _IDENTICAL_LOOPS = 100
+_MIN_IDENTICAL_LOOPS = 4  # If the family is slow, as few as this may be drawn.
+# The built-in families have plenty of stable loops up to this harmonic.
+_HARMONIC_WITH_STABLE_LOOPS = 11
 # The time budget for the trials at all the harmonics together. A function that is too slow for it is tried on
 # only a minimum number of loops. Each budget here is scaled by `config.patience`, so that the points of a
 # scan can share it.
@@ -59,10 +63,11 @@ def new_record(config: Config, name: str, role: Role) -> FunctionRecord:
     if role == "family":
         _check_keywords(config)
     place, witness_values = _choose_witness(config, config.origin, name, role)
+    # The record's `probe` is a second witness, drawn with seed 0. The function is allowed to fail on it, as
+    # that loop need not be part of this sweep.
     probe = None
-    # A failure is allowed here, because the loops of seed 0 are not part of this sweep.
     with suppress(UserCodeError):
-        if config.seed:
+        if config.seed != 0:
             probe_place, probe_values = _choose_witness(config, config.origin.with_seed(0), name, role)
         else:
             probe_place = place
@@ -79,11 +84,11 @@ def new_record(config: Config, name: str, role: Role) -> FunctionRecord:
         name=name,
         role=role,
         quantities=quantities,
-        arrays={name: shape for name, shape in shapes.items() if shape},
+        arrays={quantity: shape for quantity, shape in shapes.items() if shape},
         versions=(description.digest,),
         # cosmicloops 0.2 can load a store only if each record has a `FirstDigest` that compares equal to
         # itself, so supply a placeholder.
-        digests=(FirstDigest("", description.digest, description.digest),),
+        digests=(FirstDigest(python="", bytecode=description.digest, source=description.digest),),
         source=description.source,
         witness=place,
         values=as_recorded(witness_values.values()),
@@ -126,11 +131,11 @@ def try_at_harmonics(config: Config, record: FunctionRecord, harmonics: Iterable
     name = record.name
     role = record.role
     probes = {}
-    # Each harmonic has two timed loops below, which get equal shares of the budget.
+    # Each harmonic has two equal shares of the budget, one to test repeatability and one for the probes.
     seconds = config.patience * _TRIAL_SECONDS / (2 * len(config.harmonics))
     origin = config.origin
-    cutoff = config.cutoffs[-1]
-    least = 2 if role == "family" else 1
+    cutoff = config.cutoffs[-1]  # the largest, at which the most loops are stable
+    least = 2 if role == "family" else 1  # the number of loops to try even if the budget is spent
     for harmonic in harmonics:
         count = min(_REPEATED_LOOPS, _max_loops(config))
         for number in within_time_budget(range(count), least=least, seconds=seconds):
@@ -156,7 +161,9 @@ def _shapes(values: dict[Any, float], role: Role) -> dict[Any, tuple[int, ...]]:
 def _is_called_for(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> bool:
     """Say whether a sweep would call the function for this loop. `measure_stable` skips unstable loops."""
     harmonic, number = place
-    return record.role != "measure_stable" or bool(stable_among(origin, harmonic, np.array([number]), cutoff))
+    if record.role != "measure_stable":
+        return True
+    return bool(stable_among(origin, harmonic, np.array([number]), cutoff))
 
 
 def _check_names_and_shapes(
@@ -165,16 +172,19 @@ def _check_names_and_shapes(
     """Refuse values whose names or shapes differ from those in the function's record."""
     harmonic, number = place
     call = origin.caller(record.name, harmonic)
-    check_shapes(call, number, _shapes(values, record.role), record.shapes)
+    check_shapes(call, number, found=_shapes(values, record.role), expected=record.shapes)
 
 
 def check_variety(config: Config) -> str:
     """Refuse a family that ignores its random generator.
 
-    Return a warning if the family uses the generator and still draws the same loop each time, or else "".
+    Return a warning if the family uses the generator and still draws the same loop each time. Otherwise
+    return "".
     """
     constant_harmonics = [
-        n for n in config.harmonics if _max_loops(config) > 1 and _always_draws_same_loop(config, n)
+        harmonic
+        for harmonic in config.harmonics
+        if _max_loops(config) > 1 and _always_draws_same_loop(config, harmonic)
     ]
     where = where_defined(config.code.function(config.family))
     harmonics_ignoring_rng = [
@@ -208,26 +218,31 @@ def _max_loops(config: Config) -> int:
 def _always_draws_same_loop(config: Config, harmonic: int) -> bool:
     """Say whether the family draws the same loop every time that it is tried at this harmonic."""
     count = min(_IDENTICAL_LOOPS, _max_loops(config))
-    numbers = within_time_budget(range(count), least=4, seconds=config.patience * _SEARCH_SECONDS)
-    loops = (values_at(config.origin, config.family, "family", (harmonic, number)) for number in numbers)
-    first = next(loops)
-    return all(each == first for each in loops)
+    seconds = config.patience * _SEARCH_SECONDS
+    numbers = within_time_budget(range(count), least=_MIN_IDENTICAL_LOOPS, seconds=seconds)
+    values_by_loop = (
+        values_at(config.origin, config.family, role="family", place=(harmonic, number)) for number in numbers
+    )
+    first = next(values_by_loop)
+    return all(values == first for values in values_by_loop)
 
 
 def _uses_generator(origin: Origin, harmonic: int) -> bool:
     """Say whether drawing a loop changes the state of the generator that the family is given."""
-    used = generator_of_loop(origin.seed, harmonic, 0)
-    fresh = generator_of_loop(origin.seed, harmonic, 0)
+    number = 0  # Any loop would do.
+    used = generator_of_loop(origin.seed, harmonic, number)
+    fresh = generator_of_loop(origin.seed, harmonic, number)
     with origin.code.active():
         call = origin.caller(origin.family_name, harmonic)
-        call(0, used, harmonic, **origin.parameters)
+        call(number, used, harmonic, **origin.parameters)
     # Compare spawned generators too, in case the family draws only from generators that it spawns.
     return used.random() != fresh.random() or used.spawn(1)[0].random() != fresh.spawn(1)[0].random()
 
 
 def _probe_values(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> Values | None:
     """Return a function's values for one loop, as a store records them, or None if it gives none."""
-    # A failure is allowed here, because a probe need not be a loop of this sweep.
+    # A failure is allowed here, because a probe need not be a loop of this sweep. A KeyError means that the
+    # function left out one of its recorded quantities.
     with suppress(UserCodeError, KeyError):
         if _is_called_for(origin, record, place, cutoff):
             values = values_at(origin, record.name, record.role, place)
@@ -258,14 +273,12 @@ def _find_stable_loop(config: Config, origin: Origin) -> Place | None:
     Such a loop is needed because a `measure_stable` function may fail on any other loop.
     """
     harmonic = config.harmonics[0]
-    if not is_user_defined(
-        config.family
-    ):  # The built-in families have plenty of stable loops at low harmonics.
-        harmonic = min(harmonic, 11)
+    if not is_user_defined(config.family):
+        harmonic = min(harmonic, _HARMONIC_WITH_STABLE_LOOPS)
     first = 0
     deadline = math.inf
     while time.monotonic() < deadline:
-        count = min(first + 1, 100)  # 1, 2, 4 and so on, up to 100
+        count = min(first + 1, 100)  # The rounds draw 1, 2, 4 and so on, up to 100 loops each.
         numbers = np.arange(first, first + count)
         stable = stable_among(origin, harmonic, numbers, config.cutoffs[-1])
         if stable:
