@@ -31,7 +31,8 @@ class UserCode:
 
     A function is *named* if the config has only its name. A named function is sent to workers as the text of
     its source files. A function is *given* if the config holds the function object itself. A given function
-    is sent as a cloudpickle, which only the same version of Python can read.
+    is sent as a cloudpickle, which only the same version of Python can read. A function of the running script
+    or notebook counts as given, even if the config has only its name.
 
     Create an instance with `find`. `contents` is the JSON-serialisable dict that `find` builds.
     """
@@ -41,12 +42,11 @@ class UserCode:
     def __init__(self, contents: dict[str, Any]) -> None:
         self._contents = contents
         self._functions: dict[str, Function] = {}
-        files = {name: SourceFile(*file) for name, file in contents["files"].items()}
+        files = {module: SourceFile(*fields) for module, fields in contents["files"].items()}
         self._importer = Importer(files, contents["folders"])
-        self._given: set[str] = set()
-        self._descriptions = {
-            name: Description(*each) for name, each in contents.get("descriptions", {}).items()
-        }
+        self._given: set[str] = set()  # the names of the functions whose original objects are in this process
+        descriptions = contents.get("descriptions", {})
+        self._descriptions = {name: Description(*fields) for name, fields in descriptions.items()}
 
     @classmethod
     def find(cls, names: Sequence[str], given: Mapping[str, Function], folders: Sequence[Path]) -> "UserCode":
@@ -60,16 +60,15 @@ class UserCode:
                 f"Importing {cls._importing[0]} starts a sweep. Put that call under "
                 "if __name__ == '__main__', or give it the function in place of its name."
             )
-        functions = {
-            name: _look_up_function(sys.modules["__main__"], name) for name in _names_in_main(names, given)
-        }
+        in_main = _names_in_main(names, given)
+        functions = {name: _look_up_function(sys.modules["__main__"], name) for name in in_main}
         functions |= given
         source_folders = {
             name: find_source_folder(_module_of(name), folders) for name in names if name not in functions
         }
         files: dict[str, SourceFile] = {}
         for name, folder in source_folders.items():
-            if folder:
+            if folder:  # There is no folder if the module is installed, or was not found.
                 files |= gather(_module_of(name), folder)
         descriptions = {}
         pickles = {}
@@ -82,7 +81,7 @@ class UserCode:
                 "python": list(sys.version_info[:2]),
                 "files": files,
                 "folders": sorted({str(folder) for folder in source_folders.values() if folder}),
-                "looked_in": str(folders[0]),
+                "looked_in": str(folders[0]),  # for the message about a missing module
                 "pickles": pickles,
                 "descriptions": descriptions,
             }
@@ -141,8 +140,8 @@ class UserCode:
         try:
             imported = importlib.import_module(module)
         except (Exception, SystemExit) as error:
-            # Distinguish the case in which this module or a parent package is missing from that of a failed
-            # import inside the module.
+            # If the missing module is this one or a package that contains it, the user's file was not found.
+            # Any other missing module is one that the user's file imports, and is an error in that file.
             if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
                 raise UnsuitableEnvironment(
                     f"{name}: there is no {module.replace('.', '/')}.py in "
@@ -150,7 +149,7 @@ class UserCode:
                     f"{socket.gethostname()}. Put the file in that folder."
                 ) from None
             raise user_code_error(
-                error, None, f"Fix that error, so that {module} can be imported."
+                error, function=None, advice=f"Fix that error, so that {module} can be imported."
             ) from error
         finally:
             self._importing.pop()
@@ -192,14 +191,15 @@ def _names_in_main(names: Sequence[str], given: Mapping[str, Function]) -> list[
 
 def _look_up_function(module: Any, name: str) -> Function:
     """Return the function in `module` that a name such as mine:draw refers to, or raise `InputError`."""
-    path = name.split(":")[1].split(".")
+    attributes = name.split(":")[1].split(".")  # There are several in a name such as mine:Model.draw.
+    outermost = attributes[0]
     try:
         defined = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
-        if not defined and not hasattr(module, path[0]):
-            raise ValueError(f"that file defines no function; add {path[0]} to it")
-        if not hasattr(module, path[0]):
-            check_known("function", path[0], defined)
-        function = reduce(getattr, path, module)
+        if not defined and not hasattr(module, outermost):
+            raise ValueError(f"that file defines no function; add {outermost} to it")
+        if not hasattr(module, outermost):
+            check_known("function", outermost, defined)  # This raises a ValueError with a suggestion.
+        function = reduce(getattr, attributes, module)
     except (ValueError, AttributeError) as error:
         full_stop = "" if str(error).endswith("?") else "."
         raise InputError(f"{name}: {error}{full_stop}") from None
@@ -216,8 +216,8 @@ def _cached(function: Function, parameters: dict[str, Any]) -> Function:
 def _pickled(name: str, function: Function, used_modules: set[ModuleType]) -> str:
     """Return a function's pickle, encoded in base 64.
 
-    `used_modules` are the user's modules that the function depends on. They are pickled by value and not by
-    reference, because workers may be unable to import them.
+    `used_modules` are the user's modules that the function depends on. Workers may be unable to import them,
+    so they are pickled by value (with their code) and not by reference (as a name to import).
     """
     import cloudpickle
 
@@ -229,18 +229,20 @@ def _pickled(name: str, function: Function, used_modules: set[ModuleType]) -> st
             # By default, a function under lru_cache is pickled only by its name.
             if isinstance(value, _LRU_CACHE_WRAPPER):
                 function_globals = getattr(value.__wrapped__, "__globals__", {})
+                # A notebook has no `__file__`. The placeholder makes its functions count as the user's.
                 if not is_library(function_globals.get("__file__", "?")):
                     return _cached, (value.__wrapped__, value.cache_parameters())
             return super().reducer_override(value)
 
-    modules = [
+    # A module that is already registered is left alone, so that it is not unregistered afterwards.
+    unregistered = [
         each for each in used_modules if each.__name__ not in cloudpickle.list_registry_pickle_by_value()
     ]
     try:
-        with ExitStack() as registered:
-            for module in modules:
+        with ExitStack() as cleanup:
+            for module in unregistered:
                 cloudpickle.register_pickle_by_value(module)
-                registered.callback(cloudpickle.unregister_pickle_by_value, module)
+                cleanup.callback(cloudpickle.unregister_pickle_by_value, module)
             file = io.BytesIO()
             Pickler(file).dump(function)
             return base64.b64encode(file.getvalue()).decode()

@@ -13,14 +13,15 @@ from cosmicloops.usercode.records import Role, describe_shapes
 from cosmicloops.usercode.tracebacks import UserCodeError, user_code_error, where_defined
 
 Result = TypeVar("Result")
-Shapes = dict[Any, tuple[int, ...]]  # the shape of each quantity, by name
+# The shape of each quantity, by name. A *quantity* is a number or an array that a function returns.
+Shapes = dict[Any, tuple[int, ...]]
 # A loop of a sweep is identified by the pair (harmonic, number). This special pair stands for a fixed stable
 # Turok loop, which is not part of the sweep.
 STANDARD_LOOP = (0, 0)
 # A function may return at most this many numbers for one loop, because a store keeps the values for several
-# trial loops in its metadata.
+# trial loops (see records.py) in its metadata.
 MAX_VALUES = 2000
-# The squares of larger values could overflow when they are summed.
+# No value may be larger than this, or the sum of the values' squares could overflow.
 _MAX_MAGNITUDE = 1e150
 _RETURN_ADVICE = "Return a real number, an array of them, or a dict of those; NaN means that a loop has none."
 
@@ -37,7 +38,7 @@ class ConfigWithCode(Protocol):
 class Caller:
     """A wrapper that calls a user's function, and turns its exceptions into messages for the user.
 
-    Call it inside `UserCode.active()`, with the loop's number followed by the function's own arguments.
+    Call the wrapper inside `UserCode.active()`, with the loop's number and then the function's own arguments.
     `place(number)` returns the words that identify that loop in a message.
     """
 
@@ -50,7 +51,9 @@ class Caller:
             return self._function(*arguments, **keywords)
         except (Exception, SystemExit) as error:
             context = f"That was for {self.place(number)}."
-            raise user_code_error(error, self._function, "Mend the function.", context) from error
+            raise user_code_error(
+                error, self._function, advice="Mend the function.", context=context
+            ) from error
 
     def bad_result_error(self, number: int, what: str, advice: str) -> UserCodeError:
         """Return an error saying that the function returned `what`, an invalid value, for loop `number`."""
@@ -83,6 +86,7 @@ def call_isolated(
         suspect = " or ".join(name for name, _ in config.named_functions)
 
     def is_wanted() -> bool:
+        """Raise an exception if a stop was requested. `stop` is bound by the `with` statement below."""
         stop.raise_if_asked()
         return True
 
@@ -92,7 +96,7 @@ def call_isolated(
         with StopRequest() as stop:
             return call_in_child(config.code.key, work, (config, *arguments), is_wanted)
     except Crashed as crash:
-        raise crash_error(suspect, crash, "when it was tried") from None
+        raise crash_error(suspect, crash, when="when it was tried") from None
     except Interrupted:
         raise UserCodeError(
             f"The process that ran {suspect} was killed. If the machine ran out of memory, give it more."
@@ -111,22 +115,21 @@ def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, 
 
     If the result is a single number or array, its key is `name`, the name of the function.
     """
-    if hasattr(result, "_asdict"):
+    if hasattr(result, "_asdict"):  # a named tuple
         result = result._asdict()
-    given = dict(result) if isinstance(result, Mapping) else {name: result}
-    if not given:
+    quantities = dict(result) if isinstance(result, Mapping) else {name: result}
+    if not quantities:
         raise call.bad_result_error(number, "an empty dict", _RETURN_ADVICE)
     values = {}
-    for key, value in given.items():
+    for key, value in quantities.items():
         key_phrase = f" under {key!r:.70}" if isinstance(result, Mapping) else ""
         floats = _as_floats(value)
         if floats is None:
             raise call.bad_result_error(number, describe(value) + key_phrase, _RETURN_ADVICE)
         if np.any(np.abs(floats) > _MAX_MAGNITUDE):
             largest = np.ravel(floats)[np.nanargmax(np.abs(floats))]
-            raise call.bad_result_error(
-                number, f"{largest:g}{key_phrase}, beyond the limit of {_MAX_MAGNITUDE:g},", _RETURN_ADVICE
-            )
+            what = f"{largest:g}{key_phrase}, beyond the limit of {_MAX_MAGNITUDE:g},"
+            raise call.bad_result_error(number, what, _RETURN_ADVICE)
         values[key] = floats
     count = sum(map(np.size, values.values()))
     if count > MAX_VALUES:
@@ -146,12 +149,12 @@ def check_shapes(call: Caller, number: int, found: Shapes, expected: Shapes) -> 
 
 def _as_floats(value: Any) -> float | np.ndarray | None:
     """Convert a real number to a float, or an array to a new array of floats. Otherwise return None."""
-    if getattr(value, "shape", None) == ():
+    if getattr(value, "shape", None) == ():  # a numpy scalar, or an array with no dimensions
         value = math.nan if np.ma.is_masked(value) else value.item()
     if isinstance(value, numbers.Real):
         try:
             return float(value)
-        except OverflowError:
+        except OverflowError:  # The number is too large for a float. `read_values` will refuse it.
             return math.inf
     if not isinstance(value, list | tuple) and not hasattr(value, "shape"):
         return None

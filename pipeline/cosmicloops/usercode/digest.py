@@ -45,8 +45,8 @@ class Description(NamedTuple):
 
 def describe_function(function: Callable[..., Any]) -> tuple[Description, set[ModuleType]]:
     """Return a function's description, and the user's modules that the function depends on."""
-    walk = _DependencyWalk(_package_of(unwrap_function(function)))
-    digest = _digest(walk.text_of(function, 0))
+    walk = _DependencyWalk(own_package=_package_of(unwrap_function(function)))
+    digest = _digest(walk.text_of(function, depth=0))
     source = "\n\n".join(walk.sources)[:_MAX_SOURCE_LENGTH]
     return Description(digest, source), walk.modules
 
@@ -65,10 +65,10 @@ def has_same_functions(recorded: str, present: str) -> bool:
 def unwrap_function(function: Any) -> Any:
     """Return the underlying function, with any partials and decorators removed."""
     for _ in range(_MAX_DEPTH):
-        inner = _wrapper_contents(function)
-        if not inner:
+        contents = _wrapper_contents(function)
+        if not contents:
             break
-        function = inner[0]
+        function = contents[0]  # The rest are bound arguments.
     return function
 
 
@@ -92,7 +92,7 @@ class _DependencyWalk:
         if text is not None:
             return text
         if id(value) in self._seen or depth > _MAX_DEPTH:
-            return "again"
+            return "again"  # This fixed text ends the recursion, as a value may refer to itself.
         # Python may or may not share one object between equal tuples or frozensets. They are never marked as
         # seen, so that the digest does not depend on such sharing.
         if not isinstance(value, tuple | frozenset):
@@ -114,15 +114,15 @@ class _DependencyWalk:
         if isinstance(value, type) and self._is_user_module(value.__module__):
             attributes = dict(filter(_is_written_by_user, vars(value).items()))
             return [*value.__bases__, attributes]
-        inner = _wrapper_contents(value)
-        if inner:
-            return inner
+        contents = _wrapper_contents(value)
+        if contents:
+            return contents
         if isinstance(value, Mapping):  # Sort the items, as a dict built from a set has no fixed order.
             return sorted(value.items(), key=lambda item: str(_constant_text(item[0]) or item[0]))
         if isinstance(value, list | tuple | set | frozenset):
             return list(value)
         if isinstance(value, np.ndarray):
-            is_numeric = value.dtype.kind in "biufc"
+            is_numeric = value.dtype.kind in "biufc"  # booleans, integers, floats or complex numbers
             return [value.shape, _array_hash(value) if is_numeric else value.tolist()]
         if isinstance(value, ModuleType | type | np.ufunc) or inspect.isroutine(value):
             return [getattr(value, "__name__", "")]
@@ -137,6 +137,7 @@ class _DependencyWalk:
         `modules`.
         """
         module = sys.modules.get(str(module_name))
+        # A library's module would be in `sys.modules`, so an unknown module is taken to be the user's.
         if module is None or module_name == "__main__":
             return True
         if not is_library(getattr(module, "__file__", None)):
@@ -146,37 +147,39 @@ class _DependencyWalk:
         return package == self._own_package and package != "cosmicloops"
 
     def _normalised_code(self, code: CodeType) -> object:
-        """Return a function's code in a normal form, and add its text to `sources`.
+        """Return a function's code as `_normal_form` writes it, and add its text to `sources`.
 
         Code that was typed at a prompt has no text, so its bytecode is returned instead.
         """
         definitions = _definitions_of(code)
         if not definitions:
             return [(each.co_code, each.co_names, each.co_consts) for each in _nested_code(code)]
-        self.sources.append(textwrap.dedent(inspect.getsource(code)).rstrip())
+        source = inspect.getsource(code)
+        self.sources.append(textwrap.dedent(source).rstrip())
         return list(map(_normal_form, definitions))
 
     def _referenced_values(self, function: FunctionType) -> list[Any]:
         """Return the globals, closure variables and user's modules that a function refers to."""
         codes = list(_nested_code(function.__code__))
         instructions = (instruction for code in codes for instruction in dis.get_instructions(code))
-        names = {
+        global_names = {
             instruction.argval
             for instruction in instructions
             if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME")
         }
-        used = [function.__globals__[name] for name in sorted(names & function.__globals__.keys())]
+        defined_names = global_names & function.__globals__.keys()  # This leaves out Python's built-ins.
+        used = [function.__globals__[name] for name in sorted(defined_names)]
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # The variable is not yet assigned.
                 used.append(cell.cell_contents)
         used += _imported_inside(function)
-        attributes = sorted({name for code in codes for name in code.co_names})
+        mentioned_names = sorted({name for code in codes for name in code.co_names})
         # For each of the user's modules, add those of its attributes that the function mentions. They are
         # appended to the list that is being iterated over, so submodules are followed too.
         for value in used:
             if isinstance(value, ModuleType) and self._is_user_module(value.__name__):
-                parts = (vars(value)[name] for name in attributes if name in vars(value))
-                used += [part for part in parts if not any(part is each for each in used)]
+                attributes = (vars(value)[name] for name in mentioned_names if name in vars(value))
+                used += [new for new in attributes if not any(new is old for old in used)]
         return used
 
 
@@ -231,7 +234,8 @@ def _constant_text(value: Any) -> str | None:
 def _array_hash(array: np.ndarray) -> str:
     """Return a hash of an array, with any floating-point numbers rounded to single precision."""
     with np.errstate(all="ignore"):
-        rounded = array.astype(np.complex64) if array.dtype.kind in "fc" else array
+        is_float_or_complex = array.dtype.kind in "fc"
+        rounded = array.astype(np.complex64) if is_float_or_complex else array
     return hashlib.sha256(np.ascontiguousarray(rounded).tobytes()).hexdigest()
 
 
@@ -282,7 +286,8 @@ def _dump(node: Any) -> str:
     Unlike ast.dump, this leaves out empty fields, because new versions of Python keep adding such fields.
     """
     if isinstance(node, list):
-        return f"[{','.join(filter(None, map(_dump, node)))}]"
+        items = ",".join(filter(None, map(_dump, node)))  # The filter drops the "" of a docstring.
+        return f"[{items}]"
     if isinstance(node, ast.Constant):
         return repr(node.value)
     if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):  # a docstring
@@ -302,13 +307,13 @@ def _imported_inside(function: FunctionType) -> list[ModuleType]:
             # Ignore errors, since the imported name need not be a module. A real import error will be raised
             # when the function is called.
             with suppress(Exception):
-                top = importlib.util.find_spec(name.split(".")[0])
-                if not top:
+                top_level_spec = importlib.util.find_spec(name.split(".")[0])
+                if not top_level_spec:
                     continue
                 # A namespace package (one with no __init__.py) has no origin, so use its first folder as its
                 # location.
-                folders = top.submodule_search_locations or ()
-                location = top.origin or next(iter(folders), None)
+                folders = top_level_spec.submodule_search_locations or ()
+                location = top_level_spec.origin or next(iter(folders), None)
                 if not is_library(location):
                     modules.append(importlib.import_module(name))
     return modules

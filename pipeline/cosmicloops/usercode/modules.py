@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.files import read_text
 
-_MAX_MEGABYTES = 20
+_MAX_MEGABYTES = 20  # for each file
 _MAX_FILES = 1000
 _IMPORT_LOCK = threading.RLock()
 
@@ -38,6 +38,7 @@ def is_library(file: str | None) -> bool:
     Library files are not sent to workers. `file` is None for a module that has no file, which counts as a
     library.
     """
+    # The names with "built-in" or "frozen" are Python's labels for the modules inside its own executable.
     return not file or file in ("built-in", "frozen") or file.startswith(("<frozen", *_library_folders()))
 
 
@@ -45,8 +46,11 @@ def is_library(file: str | None) -> bool:
 def _library_folders() -> tuple[str, ...]:
     """Return the folders of installed code, including this package, each with a separator at its end."""
     folders = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    folders += [*site.getsitepackages(), site.getusersitepackages(), str(Path(__file__).parent.parent)]
-    return tuple(os.path.join(each, "") for folder in folders for each in (folder, os.path.realpath(folder)))
+    this_package = str(Path(__file__).parent.parent)
+    folders += [*site.getsitepackages(), site.getusersitepackages(), this_package]
+    # List each folder both as it is written and with its symbolic links resolved.
+    spellings = [each for folder in folders for each in (folder, os.path.realpath(folder))]
+    return tuple(os.path.join(each, "") for each in spellings)
 
 
 def find_source_folder(module: str, folders: Sequence[Path]) -> Path | None:
@@ -82,7 +86,8 @@ def gather(module: str, folder: Path) -> dict[str, SourceFile]:
         for parent in _parents(name):
             pending.append(parent)
             if not _file_of(parent, folder):  # The parent package has no __init__.py, so supply an empty one.
-                files[parent] = SourceFile(str(folder.joinpath(*parent.split("."), "__init__.py")), "")
+                init_path = folder.joinpath(*parent.split("."), "__init__.py")
+                files[parent] = SourceFile(path=str(init_path), text="")
         with suppress(SyntaxError, ValueError):  # The error will be reported when the file is imported.
             package = name if path.name == "__init__.py" else name.rpartition(".")[0]
             pending += imported_names(ast.parse(files[name].text), package)
@@ -91,7 +96,8 @@ def gather(module: str, folder: Path) -> dict[str, SourceFile]:
 
 def _file_of(name: str, folder: Path) -> Path | None:
     stem = folder.joinpath(*name.split("."))
-    return next((path for path in (stem / "__init__.py", stem.with_suffix(".py")) if path.is_file()), None)
+    candidates = (stem / "__init__.py", stem.with_suffix(".py"))
+    return next((path for path in candidates if path.is_file()), None)
 
 
 def _parents(name: str) -> list[str]:
@@ -101,16 +107,20 @@ def _parents(name: str) -> list[str]:
 
 def _read_source(path: Path) -> str:
     """Return a file's text, decoded as Python would decode it. If that fails, guess the encoding."""
-    lenient = read_text(path, max_megabytes=_MAX_MEGABYTES)
+    # This comes first, because it also refuses a file that is too large.
+    guessed = read_text(path, max_megabytes=_MAX_MEGABYTES)
     with suppress(SyntaxError, UnicodeError):
         text = importlib.util.decode_source(path.read_bytes())
-        if "\0" not in text:
+        if "\0" not in text:  # Null characters suggest a wrong encoding, as when the file is in UTF-16.
             return text
-    return lenient
+    return guessed
 
 
 def imported_names(tree: ast.AST, package: str) -> Iterator[str]:
-    """Yield every name in this code's import statements that may be the name of a module."""
+    """Yield every name in this code's import statements that may be the name of a module.
+
+    Relative imports are resolved against `package`.
+    """
     with suppress(ValueError, ImportError):  # The error will be reported when the code runs.
         for node in ast.walk(tree):
             if isinstance(node, ast.Import):
@@ -140,7 +150,7 @@ class Importer:
     def active(self) -> Iterator[None]:
         """Let Python import the user's files inside the block, and restore the import system afterwards."""
         with _IMPORT_LOCK:
-            if self in sys.meta_path:
+            if self in sys.meta_path:  # This block is nested in another, which has done the work.
                 yield
                 return
             hidden = self._pop_modules()
@@ -148,7 +158,8 @@ class Importer:
             sys.meta_path.insert(0, self)
             # The folders may hold files that cannot be sent as text, such as a compiled module.
             sys.path += self._folders
-            # Tracebacks and `inspect` read source lines from this cache.
+            # Tracebacks and `inspect` read source lines from this cache. An entry is (size, modification
+            # time, lines, path), and a time of None stops the cache from checking the file on disk.
             for path, text in self._files.values():
                 linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
             try:
@@ -188,8 +199,8 @@ class Importer:
         file. That is unreliable here: the file may have changed since we read its text, and the function may
         use a constant from another file.
         """
-        # Avoid the statement `import numba`. compiled/cache.py would then treat this package as source code
-        # of the kernels, and every edit here would make them recompile.
+        # A plain `import numba` would make compiled/cache.py treat this package as source code of the
+        # kernels, and then every edit here would make them recompile.
         settings = importlib.import_module("numba").config
         previous = settings.CACHE_DIR
         settings.CACHE_DIR = self._numba_cache
@@ -203,21 +214,22 @@ class Importer:
         """Remove from `sys.modules` every module with the same name as a user's file, and return them."""
         return {name: sys.modules.pop(name) for name in self._files if name in sys.modules}
 
+    # Python's import system calls the remaining methods.
+
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name not in self._files:
             return None
         file = self._files[name].path
-        loader = self
         search_locations = [os.path.dirname(file)] if file.endswith("__init__.py") else None
         return importlib.util.spec_from_file_location(
             name,
             file,
-            loader=loader,  # type: ignore[arg-type]
+            loader=self,  # type: ignore[arg-type]
             submodule_search_locations=search_locations,
         )
 
     def create_module(self, spec: ModuleSpec) -> None:
-        return None
+        return None  # Python then creates an ordinary module.
 
     def exec_module(self, module: ModuleType) -> None:
         path, text = self._files[module.__name__]

@@ -1,7 +1,8 @@
 """How a config names a user's function, and the record that a store keeps of that function.
 
-The record lets a later run check that the function has not changed. It holds digests of the function's code
-(see digest.py), and the function's values for a few *trial loops*.
+The record lets a later run check that the function has not changed. It holds *digests* of the function's
+code, which are short hashes (see digest.py), and the function's values for a few *trial loops*. A *quantity*
+is one named number or array that the function returns.
 """
 
 import re
@@ -17,12 +18,13 @@ from cosmicloops.usercode.digest import Description, has_same_functions, unwrap_
 Role = Literal["family", "measure", "measure_stable", "measure_daughters"]
 MEASURE_ROLES: tuple[Role, ...] = ("measure", "measure_stable", "measure_daughters")
 # A loop drawn by a family is identified by six numbers, called its landmarks, which are the coordinates of
-# two points on the string. These are the names of the six numbers.
+# two points on the string. Their names are "0" to "5".
 LANDMARKS = tuple("012345")
 Values = tuple[float | None, ...]  # a function's values for one loop, with None in place of NaN
 # A function's probes are its values for the first few loops of one harmonic, drawn with seed 0. An entry is
 # None if the function failed for that loop, or does not apply to it.
 Probes = tuple[Values | None, ...]
+# This matches module:function, where either part may contain dots, and the function may be <lambda>.
 _NAME = re.compile(r"[\w-]+(\.[\w-]+)*:(\w+(\.\w+)*|<lambda>)")
 _MAX_NAME_LENGTH = 60
 
@@ -56,7 +58,8 @@ def read_name(value: Any) -> Any:
         value = f"{module!s}:{function!s}"
     if not isinstance(value, str):
         return value
-    if not re.search(r"[:./\\]", value):
+    looks_built_in = not re.search(r"[:./\\]", value)
+    if looks_built_in:
         return value.strip().lower().replace("-", "_")
     # For example, "./code/mine.py: draw()" becomes "code.mine:draw".
     name = re.sub(r"(\.py)?\s*:\s*", ":", value.strip())
@@ -69,7 +72,7 @@ def read_name(value: Any) -> Any:
 
 
 def check_variable_name(name: Any) -> str:
-    """Return `name`, or raise ValueError if it cannot name a folder, a CSV column and a figure's file."""
+    """Return `name` if it can name a folder, a CSV column and a figure's file. Otherwise raise ValueError."""
     if (
         not isinstance(name, str)
         or not name.isidentifier()
@@ -144,12 +147,12 @@ class FunctionRecord(BaseModel):
     """The record that a store keeps of a user's function. The code in a record is never executed.
 
     `versions` holds the digest of each version of the code that the user has accepted as the same function,
-    and `source` is the text of the latest version. `witness` identifies one trial loop by its harmonic and
-    its number. Every version of the function gave `values` for that loop, drawn with the store's seed.
+    and `source` is the text of the latest version. The *witness* is one trial loop, drawn with the store's
+    seed. `witness` is its (harmonic, number), and every version of the function gave `values` for it.
 
-    `probe` and `probes` use loops of seed 0, so that stores with different seeds can be compared. `probe` is
-    the pair (witness, values) for that seed. `probes` maps each harmonic to the values for its first few
-    loops.
+    Two more fields use loops of seed 0, so that stores with different seeds can be compared. `probes` maps
+    each harmonic to the values for its first few loops. `probe`, in the singular, is not one of those, but
+    the pair (witness, values) for seed 0.
 
     A record written by cosmicloops 0.2 has `digests`, but no `versions` or `probes`.
     """
@@ -177,6 +180,7 @@ class FunctionRecord(BaseModel):
 
     @property
     def as_stored(self) -> dict[str, Any]:
+        """The record as a dict, which leaves out the field `arrays` if that is empty."""
         return self.model_dump(exclude=None if self.arrays else {"arrays"})
 
     @property
@@ -205,6 +209,7 @@ class FunctionRecord(BaseModel):
         """Say whether two records share their code, and agree on every trial loop that both contain."""
         if self.shapes != other.shapes or not self.has_same_code(other):
             return False
+        # Each pair holds our values and theirs for one loop. Either may be None.
         pairs = [
             pair
             for harmonic in self.probes.keys() & other.probes.keys()
@@ -225,11 +230,11 @@ class FunctionRecord(BaseModel):
         """Say whether two records share a version of the code. Either may come from cosmicloops 0.2."""
         if any(ours.matches(theirs) for ours in self.digests for theirs in other.digests):
             return True
-        if bool(self.versions) == bool(other.versions):
+        if bool(self.versions) == bool(other.versions):  # Both records have `versions`, or neither has.
             return bool({*self.versions} & {*other.versions})
         # Exactly one of the records has no `versions`, so compare their source texts.
         older, newer = (other, self) if self.versions else (self, other)
-        return has_same_functions(older.source, newer.source)
+        return has_same_functions(recorded=older.source, present=newer.source)
 
     def _sorted_by_name(self, values: Values) -> Values:
         """Return the values sorted by their names.

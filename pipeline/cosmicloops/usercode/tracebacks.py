@@ -15,10 +15,11 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.usercode.digest import unwrap_function
 from cosmicloops.usercode.modules import is_library
 
-_MAX_CHARACTERS = 400
-_NOTEBOOK_CELL = re.compile(
-    r"<ipython-input-|ipykernel_\d+[/\\]\d+\.py$"
-)  # the names that IPython gives to cells
+_MAX_CHARACTERS = 400  # the most that is quoted from an exception's own message
+# This matches the file names that IPython gives to cells.
+_NOTEBOOK_CELL = re.compile(r"<ipython-input-|ipykernel_\d+[/\\]\d+\.py$")
+# This matches the messages of the failures to pickle that are not raised as a PickleError.
+_PICKLING_MESSAGE = re.compile(r"can('|no)t (pickle|get local)", re.IGNORECASE)
 _PERMISSION_OR_SPACE_ERRORS = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC)
 
 
@@ -39,8 +40,9 @@ def user_code_error(
 ) -> UserCodeError:
     """Return the error that tells the user what went wrong in their code, and where.
 
-    `advice` is given if the code itself is at fault. If the cause lies in the environment, such as a missing
-    file, specific advice replaces it. `context` is a sentence to put before the advice.
+    The message ends with `advice` if the code itself is at fault. If the cause lies in the environment, such
+    as a missing file, it ends with advice for that cause instead. `context` is a sentence to put before
+    either kind of advice.
     """
     environment_advice = _environment_advice(error)
     sentences = filter(None, [f"{_where_raised(error, function)}.", context, environment_advice or advice])
@@ -62,7 +64,7 @@ def _environment_advice(error: BaseException) -> str:
             f"Text is taken to be in the locale's encoding, which is {locale.getencoding()} here. "
             "Give the file's encoding, as in open(name, encoding='utf-8'), or set PYTHONUTF8=1."
         )
-    if isinstance(error, pickle.PickleError) or re.search(r"can('|no)t (pickle|get local)", str(error), re.I):
+    if isinstance(error, pickle.PickleError) or _PICKLING_MESSAGE.search(str(error)):
         return (
             "Something could not be pickled or unpickled. A process pool of your own can be sent only "
             "functions from a file that it can import. The sweep already uses every core, so it may be "
@@ -87,8 +89,9 @@ def _where_raised(error: BaseException, function: Callable[..., Any] | None) -> 
         place = f"{_short_path(error.filename)}, line {error.lineno}"
         detail = error.msg
     elif user_frames:
-        in_files = [each for each in user_frames if each.filename != "<string>"]
-        deepest = in_files[-1] if in_files else user_frames[-1]
+        # Code that exec or eval ran has the file name <string>, and the user cannot look up its lines.
+        outside_exec = [each for each in user_frames if each.filename != "<string>"]
+        deepest = outside_exec[-1] if outside_exec else user_frames[-1]
         in_function = "" if deepest.name == "<module>" else f", in {deepest.name}"
         place = f"{_short_path(deepest.filename)}, line {deepest.lineno}{in_function}"
     else:
@@ -113,5 +116,5 @@ def _short_path(path: str) -> str:
     """Shorten a file's path for a message."""
     if _NOTEBOOK_CELL.search(path):
         return "Your cell"
-    here = os.path.join(os.getcwd(), "")
+    here = os.path.join(os.getcwd(), "")  # Joining "" adds a final separator.
     return path.removeprefix(here)
