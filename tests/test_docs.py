@@ -63,6 +63,7 @@ def test_the_reference_has_every_public_name_once():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*have lives with a warning")
 def test_the_reference_has_every_variable_and_each_has_units():
     config = {"harmonics": 3, "cutoffs": 0.126, "batches": 1, "batch_size": 1, "rejoin": True}
     config["evaporation_segments"] = 16

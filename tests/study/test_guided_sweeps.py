@@ -127,6 +127,7 @@ def test_an_estimate_that_rests_on_a_few_loops_says_so():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, {"angles": "isotropic"}, {"harmonics": 61, "b_harmonic": 201}], ids=str)
+@pytest.mark.filterwarnings("ignore:.*too few loops or batches carry the weight")
 def test_a_cutoff_beyond_the_guides_is_never_called_reliable(keys):
     """At N = 201 and cutoff 0.6 the batches agree well, on a third of the truth."""
     config = GUIDED | {"harmonics": 201, "cutoffs": [0.126, 0.6, 2.4], "batches": 40, "batch_size": 50} | keys
