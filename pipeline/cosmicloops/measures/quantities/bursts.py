@@ -25,7 +25,9 @@ _NODE = Variable(
 )
 
 _COUNT = column("bursting_cusps", "cusps in a period; missing if their strengths are not known", dtype="i4")
-_STRENGTH = column("cusp_strength", "mean strength of its cusps; missing if it has none", frame=REST_FRAME)
+_STRENGTH = column(
+    "cusp_strength", "strength, averaged over its cusps; missing if it has none", frame=REST_FRAME
+)
 _TAIL = column("cusp_tail", "limit of n^(4/3) P_n, from its cusps", units=POWER, frame=REST_FRAME)
 BEAMS = column(
     "cusp_beams", "sum of the beam widths of its cusps near this strength", dims=_NODE.dims, frame=REST_FRAME

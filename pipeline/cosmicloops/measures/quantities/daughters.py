@@ -19,7 +19,7 @@ from cosmicloops.measures.variables import DRAWN_FRAME, Variable, column
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment
 
-_KINKS = column("kinks", "kinks made by splits, in both halves", dtype="i4")
+_KINKS = column("kinks", "kinks made by splits and joins, in both halves", dtype="i4")
 
 
 class DaughterProperties(Quantity):
@@ -41,7 +41,7 @@ class DaughterProperties(Quantity):
         _KINKS,
         column("segments", "straight segments in both halves; 0 if it is smooth", dtype="i4"),
         column("cusps", "cusps in a period; missing if the count is not proved", dtype="i4"),
-        column("generation", "splits since the first loop", dtype="i4"),
+        column("generation", "splits and joins since the first loop", dtype="i4"),
         column("birth", "time of its birth", units="rad", frame=DRAWN_FRAME),
         column("stable", "whether it is proved stable", dtype="i1", flags=("undecided", "stable")),
     )
