@@ -162,7 +162,7 @@ def _plot_distribution(axes: Axes, data: xr.Dataset, population: _Population) ->
     axes.tick_params(axis="y", length=0)
     set_log_scale(axes, "x")
     axes.set_xticks([40, 50, 70, 100, 150, 200, 300, 500, 1000])
-    axes.set_xlim(36, edges[-1] * 1.05)  # The least known Γ of any loop is about 39.
+    axes.set_xlim(36, edges[-1] * 1.05)  # The least Γ in docs/results/radiation.md is about 40.
 
 
 def _plot_spectrum(axes: Axes, data: xr.Dataset, population: _Population) -> None:
