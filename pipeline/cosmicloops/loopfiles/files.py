@@ -23,6 +23,7 @@ from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.piece import PolygonPiece
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.files import output_draft, read_text
+from cosmicloops.support.number_checks import REAL_DTYPE_KINDS
 from cosmicloops.support.paths import PathLike, as_path, output_file
 from cosmicloops.support.settings import MAX_MEGABYTES
 from cosmicloops.support.table.cells import number_in
@@ -50,7 +51,6 @@ _SETTING_COMMENT = re.compile(
 _YAML_OR_JSON_SUFFIXES = (".yaml", ".yml", ".json")
 MAX_TABLE_MEGABYTES = 40  # the largest table or numpy file that may be read
 _CHARACTERS_SEARCHED = 2 * 10**6  # how much of a text file is searched for the keys of YAML or JSON
-_REAL_DTYPE_KINDS = "iuf"  # numpy's codes for signed integers, unsigned integers and floats
 # The comment for the top of a saved YAML file, according to the first key in the file.
 _YAML_COMMENTS = {
     "a": "Row n of a half holds the vectors that multiply cos nu and sin nu.",
@@ -259,6 +259,6 @@ def _unpacked_size(path: Path) -> int:
 
 def _as_floats(array: object) -> np.ndarray:
     """Return an array as floats, and refuse anything but an array of real numbers."""
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in _REAL_DTYPE_KINDS:
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in REAL_DTYPE_KINDS:
         raise InputError(f"It holds something other than arrays of real numbers. {_SAVE_AGAIN}")
     return array.astype(float)

@@ -11,12 +11,11 @@ import numpy as np
 
 from cosmicloops.cosmology.expansion import H_100
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.number_checks import whole_number_in
+from cosmicloops.support.number_checks import REAL_DTYPE_KINDS, whole_number_in
 from cosmicloops.support.paths import PathLike, as_path
 
 _FILES = ("density.npy", "log10rhogrid.npy", "freqs.npy")
 _NO_SAMPLES = -36.0  # In place of NaN, ceffyl uses this log density.
-_REAL_KINDS = "fiu"  # numpy's codes for floats, signed integers and unsigned integers
 _MOST_VALUES = 10**7  # the most numbers that one file may hold
 _BAND = (1e-11, 1e-4)  # Hz. The frequencies of any array of pulsars lie within this band.
 _LOG10_RHO_RANGE = (-30.0, -3.0)  # The grid of log₁₀ ρ must start within this range.
@@ -134,7 +133,7 @@ def _read_array(path: Path) -> np.ndarray:
         array = np.lib.format.open_memmap(path, mode="r")  # This reads no values yet, and never unpickles.
     except Exception:  # numpy's parser of headers raises many kinds of error.
         raise InputError(f"{path} cannot be read as a NumPy array of numbers. Download it again.") from None
-    if array.dtype.kind not in _REAL_KINDS or not 0 < array.size <= _MOST_VALUES:
+    if array.dtype.kind not in REAL_DTYPE_KINDS or not 0 < array.size <= _MOST_VALUES:
         raise InputError(f"{path} must hold from 1 to {_MOST_VALUES:,} real numbers. Save it again as that.")
     return np.array(array, float)
 

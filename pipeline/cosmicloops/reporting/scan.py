@@ -29,6 +29,7 @@ from cosmicloops.reporting.style import (
 )
 from cosmicloops.reporting.summary import cusp_note, middle_cutoff, stability_text
 from cosmicloops.study.recorded_config import config_of
+from cosmicloops.support.number_checks import REAL_DTYPE_KINDS
 
 _MAX_ROWS = 60
 _MAX_PANELS = 3
@@ -39,9 +40,7 @@ _MAX_TICK_LENGTH = 14
 _MAX_LEGEND_LENGTH = 52
 _AXIS_LABEL_WIDTH = 45  # A quantity's label is wrapped to this many characters.
 _MAX_LEVEL_TICK_CHARACTERS = 45  # The labels along an x axis are tilted if together they need more than this.
-# These are values of numpy's `dtype.kind`: signed integers, unsigned integers and floats.
-_INTEGER_KINDS = "iu"
-_NUMERIC_KINDS = "iuf"
+_INTEGER_KINDS = "iu"  # numpy's codes for signed and unsigned integers
 
 
 class _Quantity(NamedTuple):
@@ -139,7 +138,7 @@ def _against_parameter(data: xr.Dataset, quantity: _Quantity, name: str, others:
     """
     figure, panels = _panels(data, quantity, by_harmonic=bool(others))
     values = data[name].values
-    is_numeric = values.dtype.kind in _NUMERIC_KINDS
+    is_numeric = values.dtype.kind in REAL_DTYPE_KINDS
     x = values if is_numeric else range(len(values))
     curve_dims = others or ["harmonic"]
     combinations = list(product(*(data[each].values.tolist() for each in curve_dims)))

@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.support.errors import InputError
 
+# These are the values of numpy's `dtype.kind` for signed integers, unsigned integers and floats.
+REAL_DTYPE_KINDS = "iuf"
+
 
 def finite_array(name: str, values: ArrayLike) -> np.ndarray:
     """Return the values as a new array of floats. Refuse masked, NaN or infinite values."""

@@ -20,8 +20,7 @@ from cosmicloops.store.zarr_arrays import Placement, read_metadata, read_whole
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE
 from cosmicloops.support.errors import CosmicLoopsError
-
-_NUMERIC_KINDS = "iuf"  # numpy's codes for signed integers, unsigned integers and floats
+from cosmicloops.support.number_checks import REAL_DTYPE_KINDS
 
 
 def possible_readings(path: Path, manifest: Manifest) -> list[Reading]:
@@ -86,7 +85,7 @@ def _checked_labels(dim: str, labels: np.ndarray | None, sizes: set[int]) -> np.
     """
     if (
         labels is None
-        or labels.dtype.kind not in _NUMERIC_KINDS
+        or labels.dtype.kind not in REAL_DTYPE_KINDS
         or labels.ndim != 1
         or any(size != len(labels) for size in sizes)
     ):

@@ -22,6 +22,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.number_checks import REAL_DTYPE_KINDS
 from cosmicloops.usercode.calling import call_isolated
 from cosmicloops.usercode.checks.repeating import (
     PROVED_AND_FLAGS,
@@ -41,7 +42,6 @@ _PAIRS = 12
 _LOOPS_FOR_USERS_MEASURES = 10
 # A store with no attributes is checked on more pairs, so that even a slightly wrong config is detected.
 _PAIRS_TO_RECOVER = 100
-_NUMERIC_KINDS = "iuf"  # numpy's codes for signed integers, unsigned integers and floats
 
 Sample = dict[int, Arrays]  # the stored values of some loops, by their numbers
 
@@ -235,7 +235,7 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
         if stored is None or not metadata or sorted(metadata.dims) != sorted(variable.dims):
             continue
         stored = stored.transpose([metadata.dims.index(dim) for dim in variable.dims])
-        if stored.dtype.kind not in _NUMERIC_KINDS or stored.shape != expected[variable.name].shape:
+        if stored.dtype.kind not in REAL_DTYPE_KINDS or stored.shape != expected[variable.name].shape:
             continue
         stored = stored[rows]
         if stored.ndim > 1 and "cutoff" in placement.positions:
