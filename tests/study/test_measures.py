@@ -74,7 +74,7 @@ def test_resuming_and_mending(measured):
 
 def test_report(measured):
     text = cl.report(measured, out="out")
-    assert "Mean cusps a period" in text and "Fragmentation" in text
+    assert "Mean cusps in a period" in text and "Fragmentation" in text
     assert {"cusps.png", "fragments.pdf", "daughters.png", "kinks_histogram.csv"} <= {
         file.name for file in Path("out").iterdir()
     }

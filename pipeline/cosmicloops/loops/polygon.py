@@ -35,8 +35,8 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number, positive_number, whole_number_in
 
 POLYGON_CUSPS = (
-    "A polygon has no true cusps. Counted instead: where a′ and −b′ cross once the jumps between its own "
-    "segments, but not those made by splits, are joined by arcs."
+    "A polygon has no true cusps, so we count a stand-in. We bridge each jump of a′ and b′ with an arc, and "
+    "count the places where a′ and −b′ then cross. Jumps that splits have made are not bridged."
 )
 _LARGEST_PERTURBATION = 0.1
 
@@ -214,8 +214,8 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     if gap > TOLERANCE:
         raise InputError(
             f"The loop does not close: its steps sum to {gap:.2g} of its length, and the tolerance "
-            f"is {TOLERANCE:g}. Give steps, not unit tangents, and take a to be a function of σ − t. "
-            + advice_about_positions(a, b)
+            f"is {TOLERANCE:g}. Give steps, not unit tangents. If your first half is a function of t − σ, "
+            "reverse its direction, as we use a(σ − t). " + advice_about_positions(a, b)
         )
     scale = scale_of(float(unit) * float(length_a + length_b) / 2)
     length_mismatch = abs(length_a - length_b) / length_a

@@ -87,7 +87,7 @@ class Means(NamedTuple):
 
 CUSPS = Means(
     name="cusps",
-    label="cusps a period",
+    label="cusps in a period",
     file_stem="cusps",
     last_column=("degenerate", "n_cusps_degenerate"),
     y_min=0,
@@ -108,5 +108,5 @@ def means_of_user_function(name: str, record: FunctionRecord) -> Means:
     """Return the section of a report for one scalar result of a user's function."""
     count_name = f"mean_{name}_stable_count" if record.role == "measure_stable" else f"mean_{name}_count"
     # A dormant function is one whose results are in the store, but which the latest config left out.
-    remark = ", from the loops that have it, as the last config left it out" if record.is_dormant else ""
+    remark = " (earlier loops only, as the latest config omits this function)" if record.is_dormant else ""
     return Means(name, label=name, file_stem=f"mean_{name}", last_column=("loops", count_name), remark=remark)

@@ -38,7 +38,8 @@ def open_store(store: PathLike, *, quickly: bool = False) -> StoreReader:
     if reader:
         return reader
     raise CosmicLoopsError(
-        f"There is no store at {store}. Check the path; a submitted sweep makes its store when it starts."
+        f"There is no store at {store}. Check the path. If you submitted the sweep, it may still be queued, "
+        "as the store is made only when the sweep starts."
     )
 
 
