@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from cosmicloops.usercode.bundle import UserCode, code_from_text
-from cosmicloops.usercode.digest import describe_function, has_same_functions
+from cosmicloops.usercode.digest import describe_function, has_no_new_functions
 
 MINE = """
 import argparse
@@ -132,7 +132,7 @@ def test_a_lambda_does_not_change_with_the_rest_of_its_line():
     second = described("{'batches': 2, 'family': lambda rng, n: n + 1}")
     other = described("{'batches': 1, 'family': lambda rng, n: n - 1}")
     assert first.digest == second.digest != other.digest
-    assert has_same_functions(first.source, second.source) and not has_same_functions(
+    assert has_no_new_functions(first.source, second.source) and not has_no_new_functions(
         first.source, other.source
     )
 

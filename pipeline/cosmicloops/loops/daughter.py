@@ -29,6 +29,9 @@ class Fragment(AnyLoop):
     its own `length`, which is less than 2π. See `AnyLoop` for the attributes and methods that every kind of
     loop has.
 
+    The root of a cascade is a `Fragment` too. It is the whole first loop, so it has the full length, no
+    parent and no kinks from splits.
+
     Attributes
     ----------
     kinks : int
@@ -111,8 +114,8 @@ class Fragment(AnyLoop):
         and a long line would overflow Python's stack. The list is dropped when the state is loaded.
         """
         ancestors: dict[Fragment, None] = {}  # an ordered set
-        to_visit = list(self.parents)
-        while to_visit and self.generation > _SHALLOW_GENERATIONS:
+        to_visit = list(self.parents) if self.generation > _SHALLOW_GENERATIONS else []
+        while to_visit:
             loop = to_visit.pop()
             if loop not in ancestors:
                 ancestors[loop] = None

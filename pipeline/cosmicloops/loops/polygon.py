@@ -87,12 +87,12 @@ class Polygon(AnyLoop):
 
     @property
     def a(self) -> np.ndarray:
-        """The steps of the half a from u = 0, with shape (Ka, 3), in units of σ."""
+        """The steps of the half a, from σ − t = 0 onwards, with shape (Ka, 3), in units of σ."""
         return self._a.steps
 
     @property
     def b(self) -> np.ndarray:
-        """The steps of the half b from v = 0, with shape (Kb, 3), in units of σ."""
+        """The steps of the half b, from σ + t = 0 onwards, with shape (Kb, 3), in units of σ."""
         return self._b.steps
 
     @property

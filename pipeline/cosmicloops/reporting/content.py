@@ -21,14 +21,14 @@ _PLAIN_RANGE = (1e-4, 1e6)
 class Table(NamedTuple):
     """A table whose cells are already formatted as text.
 
-    The first `keys` columns are the *key columns*, which identify each row, for example by its harmonic.
+    The first `key_count` columns are the *key columns*, which identify each row, for example by its harmonic.
     """
 
     title: str
     headings: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
-    keys: int = 1
+    key_count: int = 1
 
     def text(self) -> str:
         """Return the table as plain text. A table that is too wide is split into blocks of columns."""
@@ -46,9 +46,9 @@ class Table(NamedTuple):
     def _blocks_of_columns(self) -> list[list[int]]:
         """Return the column indices of each block: all the key columns, then one or more of the others."""
         widths = [len(_GAP) + width for width in column_widths([self.headings, *self.rows])]
-        key_columns = list(range(self.keys))
+        key_columns = list(range(self.key_count))
         blocks = [key_columns.copy()]
-        for column in range(self.keys, len(widths)):
+        for column in range(self.key_count, len(widths)):
             width = sum(widths[each] for each in blocks[-1]) + widths[column]
             has_values = blocks[-1] != key_columns
             if width > _MAX_TABLE_WIDTH and has_values:

@@ -22,7 +22,7 @@ def tables(dataset: xr.Dataset) -> list[Table]:
         means = [mean_text(data, name) for name in _MEANS]
         rows.append([*key_cells, f"{data.n_parents_decided.item():,}", *means])
     title = "Final daughters of the decided cascades"
-    return [Table(title, headings, rows, notes=cusp_note(dataset), keys=2)]
+    return [Table(title, headings, rows, notes=cusp_note(dataset), key_count=2)]
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:

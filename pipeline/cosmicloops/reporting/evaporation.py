@@ -56,7 +56,7 @@ def _table(dataset: xr.Dataset, prefix: str) -> Table:
         means = [mean_text(data, prefix + name) for name in _COLUMNS.values()]
         rows.append([*key_cells, f"{lives:,}", f"{doubtful:,}", *means])
     title = f"Mean lives of the {_POPULATIONS[prefix]} until 70% has gone, with standard errors"
-    return Table(title, ["N", "cutoff", "lives", "doubtful", *_COLUMNS], rows, keys=2)
+    return Table(title, ["N", "cutoff", "lives", "doubtful", *_COLUMNS], rows, key_count=2)
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:

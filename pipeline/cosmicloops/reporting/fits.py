@@ -64,7 +64,7 @@ def fit_table(dataset: xr.Dataset) -> Table:
     if fit_range:
         title += f", from N = {fit_range[0]} to {fit_range[1]}"
     notes = [_POOLING_NOTE, *fit_notes(dataset)]
-    return Table(title, ["cutoff", "law", "quality", "ΔAIC", "parameters"], rows, notes, keys=2)
+    return Table(title, ["cutoff", "law", "quality", "ΔAIC", "parameters"], rows, notes, key_count=2)
 
 
 def fit_notes(dataset: xr.Dataset) -> list[str]:

@@ -1,6 +1,6 @@
 """The table and the figures for the measure `fragments`, which summarises the cascades of a sweep.
 
-A *parent* here is a first loop, that is, a loop as it was drawn, and its daughters are its final daughters.
+In this file, *parent* means a first loop, and *daughter* means a final daughter.
 """
 
 from collections.abc import Iterator
@@ -53,7 +53,7 @@ def tables(dataset: xr.Dataset) -> list[Table]:
     for key_cells, point in each_harmonic_and_cutoff(dataset):
         means = [mean_text(point, name) for name in names]
         rows.append([*key_cells, *means, f"{point.n_cascades_undecided.item():,}"])
-    return [Table("Fragmentation, mean for each parent", [*headings, "undecided"], rows, keys=2)]
+    return [Table("Fragmentation, mean for each parent", [*headings, "undecided"], rows, key_count=2)]
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
@@ -87,9 +87,9 @@ def _means_picture(dataset: xr.Dataset, dims: list[str]) -> Picture:
             _plot_mean(axes, dataset, name, x_dim)
             axes.set_ylabel(label)
         legend_beside(row[-1])
-    against = " and against ".join("N" if dim == "harmonic" else "the cutoff" for dim in dims)
+    x_axes = " and ".join("N" if dim == "harmonic" else "the cutoff" for dim in dims)
     caption = (
-        f"What a loop breaks into, against {against}: the mean number of its final daughters, the "
+        f"What a loop breaks into, as a function of {x_axes}: the mean number of its final daughters, the "
         "generations of splits, and how its length is shared out. The bars are standard errors."
     )
     return Picture("fragments", figure, caption)
@@ -115,8 +115,8 @@ def _plot_mean(axes: Axes, dataset: xr.Dataset, name: str, x_dim: str) -> None:
 def _distributions_picture(dataset: xr.Dataset, dims: list[str]) -> Picture:
     """Draw histograms of the daughters, with one row of panels for each of `dims`.
 
-    Each row compares a few values of its dimension. The harmonics are compared at the smallest cutoff, and
-    the cutoffs at the highest harmonic that has any daughters.
+    Each row compares a few values of its dimension. The row that varies N uses the smallest cutoff. The row
+    that varies the cutoff uses the highest N that has any daughters.
     """
     figure = new_figure(dataset, width=12, height=_ROW_INCHES * len(dims))
     has_daughters = dataset.length_histogram.any(["cutoff", "length_bin"])

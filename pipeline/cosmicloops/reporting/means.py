@@ -64,13 +64,11 @@ class Means(NamedTuple):
         figure = new_figure(dataset)
         axes = figure.subplots()
         mean = f"mean_{self.name}"
-        loops = "the stable loops at each cutoff δσ"
         if mean in dataset:
             error = dataset[f"{mean}_error"]
             plot_with_errors(
                 axes, dataset.harmonic, dataset[mean], error, label="all loops", **series_style(0)
             )
-            loops = f"all loops and over {loops}"
         for index, cutoff in enumerate(dataset.cutoff.values, start=1):  # Style 0 is kept for all the loops.
             data = dataset.sel(cutoff=cutoff)
             error = data[f"{mean}_stable_error"].where(self._stable_count(data) >= _MIN_LOOPS_FOR_ERROR)
@@ -81,7 +79,10 @@ class Means(NamedTuple):
         axes.set(ylabel=f"mean {self.label}", ylim=(self.y_min, None))
         label_harmonics(axes, dataset)
         legend_below(axes, ncols=2, title=f"Bars are standard errors{self.remark}", title_fontsize=8.5)
-        caption = f"The mean {self.label} against N, over {loops}, with standard errors."
+        averaged_over = "all loops and over the stable loops" if mean in dataset else "the stable loops"
+        caption = (
+            f"The mean {self.label} against N, over {averaged_over} at each cutoff δσ, with standard errors."
+        )
         yield Picture(self.file_stem, figure, caption)
 
 

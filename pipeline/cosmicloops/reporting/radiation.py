@@ -78,7 +78,7 @@ def _table(dataset: xr.Dataset, population: _Population) -> Table:
         means = [mean_text(point, name) for name in columns.values()]
         rows.append([*key_cells, f"{point[population.count_name].item():,}", *means])
     title = f"Mean radiation of the {population.label} whose Γ is finite, with standard errors"
-    return Table(title, ["N", "cutoff", "loops", *columns], rows, keys=2)
+    return Table(title, ["N", "cutoff", "loops", *columns], rows, key_count=2)
 
 
 def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:

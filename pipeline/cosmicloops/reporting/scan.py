@@ -86,7 +86,7 @@ def tables(dataset: xr.Dataset) -> list[Table]:
         notes += cusp_note(dataset)
     title = f"Cutoff {data.cutoff.item():g}, with standard errors"
     headings = [*config.axes, "N", "loops", "undecided", "p_stab", *(mean.label for mean in means)]
-    return [Table(title, headings, rows, notes, keys=len(config.axes) + 1)]
+    return [Table(title, headings, rows, notes, key_count=len(config.axes) + 1)]
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:

@@ -194,7 +194,7 @@ class PlainMeans(NamedTuple):
             title += f", over the {means[0].loops}"
             headings = [mean.quantity for mean in means]
         note = f"The dataset calls these {', '.join(mean.name for mean in means)}."
-        return [Table(title, ["N", "cutoff", *headings], rows, notes=[note], keys=2)]
+        return [Table(title, ["N", "cutoff", *headings], rows, notes=[note], key_count=2)]
 
     def pictures(self, dataset: xr.Dataset) -> Iterator[Picture]:
         return iter(())

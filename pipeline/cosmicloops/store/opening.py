@@ -56,7 +56,9 @@ def find_store(path: Path, config: Config | None = None, *, quickly: bool = Fals
     manifest = read_manifest(path)
     if manifest is None:
         return open_without_manifest(path, config)
-    if not manifest.goals:  # A new store of format 1 began with no goals.
+    # The goals are the batches requested at each harmonic. Format 1 wrote its manifest before it had any, so
+    # a store with none is empty.
+    if not manifest.goals:
         return None
     if manifest.version > 1:
         return _open_by_checksums(path, manifest)
@@ -64,6 +66,8 @@ def find_store(path: Path, config: Config | None = None, *, quickly: bool = Fals
     require_arrays(path, "verdict", DONE.name)
     readers = [StoreReader(path, reading) for reading in possible_readings(path, manifest)]
     likeliest = readers[0].reading
+    # The arrays must be in the manifest's order (`as_written`), and the stored coordinates must agree with
+    # that order (`as_labelled`).
     matches_manifest = len(readers) == 1 and likeliest.as_written and likeliest.as_labelled
     if quickly and matches_manifest:
         return readers[0]
@@ -106,8 +110,8 @@ def _open_by_checksums(path: Path, manifest: Manifest) -> StoreReader:
 
 def _first_blocks_match(reader: StoreReader) -> bool:
     """Say whether the first block of each harmonic can be read without raising `Edited`."""
-    # The list is of sorted pairs (harmonic, start). `dict` keeps the last value for each key, so reversing
-    # the list keeps the start of each harmonic's first block.
+    # `written_blocks` returns (harmonic, start) pairs in ascending order. `dict` keeps the last value for
+    # each key, so reversing the pairs keeps the start of each harmonic's first block.
     first_blocks = dict(reversed(reader.written_blocks()))
     try:
         for harmonic, start in first_blocks.items():

@@ -98,7 +98,7 @@ def purposes_on_this_machine() -> set[str]:
     try:
         # An entry with a suffix is an `_unsaved_marker`, and not a turn.
         turns = [each for each in _turns_folder().iterdir() if not each.suffix]
-        purposes = map(_purpose_of, turns)
+        purposes = map(_purpose_if_alive, turns)
         return {purpose for purpose in purposes if purpose}
     except (OSError, RuntimeError):  # Nothing has been compiled here, or there is no home directory.
         return set()
@@ -123,7 +123,7 @@ def _wait_for_turn(kernel: Path, purpose: str) -> Path | None:
             # will be able to save the kernel there.
             turn.unlink()
             raise Deferred
-        is_abandoned = _purpose_of(turn) is None
+        is_abandoned = _purpose_if_alive(turn) is None
         if is_abandoned:
             turn.unlink(missing_ok=True)
         elif _patience.get() is Patience.WAIT:
@@ -163,8 +163,12 @@ def _try_to_take(turn: Path, purpose: str) -> bool:
     return True
 
 
-def _purpose_of(turn: Path) -> str | None:
-    """Return a turn's purpose, which is "" if it is unknown. Return None if the turn has been abandoned."""
+def _purpose_if_alive(turn: Path) -> str | None:
+    """Check that a turn's process is still at work, and return the turn's purpose.
+
+    The result is None if the turn has been abandoned, so that its file should be deleted. It is "" if the
+    turn must be respected but its purpose is unknown.
+    """
     try:
         age = time.time() - turn.stat().st_mtime
         content = turn.read_bytes()

@@ -45,8 +45,8 @@ _SCALING_ERROR = 0.1  # the relative error in extrapolating a life's time from a
 _TIMING_SECONDS = 0.03  # Each timing covers enough loops to take at least this long.
 _LONGEST_PAUSE = 0.5  # The process may pause for this many seconds, as when it collects garbage.
 # Timings are repeated until their mean has the error `_RELATIVE_ERROR`, or until `_MAX_SECONDS` have passed.
-# A few timings would usually miss the rare, expensive loops, so a small error is not trusted until a harmonic
-# has had its share of `_TOTAL_TIMINGS`. That share is at least `_MIN_TIMINGS`.
+# A few timings would usually miss the rare, expensive loops. So a small error is not trusted until a harmonic
+# has been timed `_TOTAL_TIMINGS` / (number of harmonics) times, and at least `_MIN_TIMINGS` times.
 _MIN_TIMINGS = 5
 _TOTAL_TIMINGS = 30
 _RELATIVE_ERROR = 0.1
@@ -82,6 +82,7 @@ def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLo
 
     Return the mean, its standard error, and the loops in the sample whose lives would be needed.
     """
+    # The measure `daughters` is kept too, because with it each final daughter needs a life.
     needed = {"daughters", *(each.quantity.name for each in measures_needing_lives(config))}
     names = tuple(name for name in config.measure if name in needed)
     family_functions = tuple(each for each in config.functions if each.role == "family")
@@ -181,9 +182,14 @@ def loop_costs(config: Config, harmonics: dict[int, PartlyDone | None]) -> list[
     return costs
 
 
+def _batch_layout(config: Config) -> DatasetLayout:
+    """Return a layout that describes the variables of one batch. The size of the sweep does not matter."""
+    return DatasetLayout(config, harmonics=[], batches=0)
+
+
 def _has_all_measures(partly_done: PartlyDone, config: Config) -> bool:
     """Say whether all of these batches already have values for every measure of `config`."""
-    layout = DatasetLayout(config, harmonics=[], batches=0)
+    layout = _batch_layout(config)
     return bool(layout.held(partly_done.known).all())
 
 
@@ -192,9 +198,11 @@ def _split_off_stable_measures(config: Config) -> tuple[Config, Config | None]:
 
     The second config is None if no measure is restricted to stable loops.
     """
-    # If daughters are listed, the built-in measures apply to them too, and so have a cost for every loop.
+    # With the measure `daughters`, the built-in measures are also taken on each final daughter. Unstable
+    # loops have daughters, so every loop then has a cost.
     stable_built_in = set() if config.lists_daughters else set(filter(is_for_stable_loops, config.measure))
     family_functions = tuple(each for each in config.functions if each.role == "family")
+    # A dormant function has results in the store, but is no longer run.
     stable_functions = tuple(
         each for each in config.functions if each.role == "measure_stable" and not each.is_dormant
     )
@@ -217,14 +225,13 @@ def _cost_of_lives(config: Config, harmonic: int, fallback: Cost) -> tuple[Cost,
     lives_per_loop, count_error, loops = count_lives(config, harmonic)
     timed = time_lives(loops, config.life_segments)
     per_life = Cost(*timed) if timed else fallback
-    layout = DatasetLayout(config, harmonics=[], batches=0)
+    layout = _batch_layout(config)
     variables = [variable for measure in measures_needing_lives(config) for variable in measure.per_batch]
-    # If daughters are listed, most of the lives belong to daughters, whose values lie along `SLOT`.
+    # With the measure `daughters`, most of the lives are those of daughters, whose dimension is `SLOT`.
     member_dim = SLOT if config.lists_daughters else LOOP
     values_per_life = sum(layout.values_in(variable) for variable in variables if member_dim in variable.dims)
-    values_per_batch = sum(
-        layout.values_in(variable) for variable in variables if not {LOOP, SLOT} & {*variable.dims}
-    )
+    batch_sums = [each for each in variables if LOOP not in each.dims and SLOT not in each.dims]
+    values_per_batch = sum(map(layout.values_in, batch_sums))
     # A batch's sums take up space only if the batch has at least one life.
     filled_batches_per_loop = min(lives_per_loop, 1 / config.batch_size)
     values_per_loop = values_per_life * lives_per_loop + values_per_batch * filled_batches_per_loop
@@ -240,8 +247,8 @@ def _cost_in_batches(config: Config, harmonic: int, partly_done: PartlyDone | No
     is as for `_mean_cost`.
     """
     batch_size = config.batch_size
-    variables = DatasetLayout(config, harmonics=[], batches=0).per_batch
-    # The verdicts have the shape (cutoffs, batches, loops). There is no limit to the number of new batches.
+    variables = _batch_layout(config).per_batch
+    # Only stored batches can be finished, and axis 1 of the verdicts counts them. New batches never run out.
     available_batches = partly_done.known["verdict"].shape[1] if partly_done else math.inf
 
     def timing(first: int, loops: int) -> tuple[float, float]:
@@ -311,9 +318,9 @@ def _stable_cost(
 
     `p_stable` is the fraction of all loops that are stable.
     """
-    layout = DatasetLayout(config, harmonics=[], batches=0)
-    # The size is estimated from the 64-bit floats alone. Every guided loop has a weight, stable or not, so
-    # the weights are not part of this cost.
+    layout = _batch_layout(config)
+    # The size is estimated from the 64-bit floats alone. Guided sampling stores `weight` for all loops, so
+    # that variable is not an extra cost of a stable loop.
     variables = [each for each in layout.per_batch if each.dtype == "f8" and each.name != "weight"]
     # The space for a sum over a batch is shared among the stable loops of that batch.
     stable_per_batch = max(1, p_stable * config.batch_size)
@@ -364,8 +371,8 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
     The time that numba takes to compile or load a kernel is left out, as a sweep spends it only once.
     """
-    # Any of our packages that names numba in an import statement is treated as containing kernels, so every
-    # edit to that package invalidates the cache of compiled kernels. Using `import_module` avoids that.
+    # Do not write `import numba` here. Our cache of compiled kernels would then assume that the package
+    # `sweep` has kernels, and would be discarded after every edit to that package.
     install_timer = import_module("numba.core.event").install_timer
     compiling: list[float] = []
     began = time.perf_counter()
@@ -431,7 +438,7 @@ def _batch_costs(state: RemainingWork, harmonics: list[int], max_sampled: int) -
     rows_for_one_loop = np.transpose(
         [[new.seconds, new.error, new.size, finishing.seconds, finishing.error] for new, finishing in costs]
     )
-    # The fraction of stable loops falls roughly exponentially with the harmonic, so interpolate logarithms.
+    # The fraction of stable loops falls by orders of magnitude as N grows, so interpolate logarithms.
     logarithms = np.log(np.maximum(rows_for_one_loop * config.batch_size, 1e-12))
     return [np.exp(np.interp(harmonics, sampled, row)) for row in logarithms]
 
@@ -449,5 +456,6 @@ def _partly_done(state: RemainingWork, harmonic: int) -> PartlyDone | None:
     last = end - 1
     block_start = last - last % state.reader.schema.block_size
     block = state.reader.read_block(harmonic, block_start)
+    # Convert the stored arrays to the layout that the new config asks for.
     known = state.wanted.schema.adopt(block.arrays, source=state.reader.schema, count=end - block.start)
     return PartlyDone(block.start, known)

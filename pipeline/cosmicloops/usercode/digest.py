@@ -51,7 +51,7 @@ def describe_function(function: Callable[..., Any]) -> tuple[Description, set[Mo
     return Description(digest, source), walk.modules
 
 
-def has_same_functions(recorded: str, present: str) -> bool:
+def has_no_new_functions(recorded: str, present: str) -> bool:
     """Say whether every function in the `present` source is also in `recorded`, ignoring comments."""
     # A source cannot be parsed if it was truncated, or is only the line that holds a lambda. The texts are
     # then compared directly.
@@ -133,8 +133,8 @@ class _DependencyWalk:
     def _is_user_module(self, module_name: object) -> bool:
         """Say whether a module counts as the user's code.
 
-        As a side effect, an imported module that is not installed and is not `__main__` is added to
-        `modules`.
+        If the module is one of the user's own files, and not a library or `__main__`, it is also added to
+        `self.modules`.
         """
         module = sys.modules.get(str(module_name))
         # A library's module would be in `sys.modules`, so an unknown module is taken to be the user's.

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from cosmicloops.usercode.digest import Description, has_same_functions, unwrap_function
+from cosmicloops.usercode.digest import Description, has_no_new_functions, unwrap_function
 
 # A function's role is the config key under which it is listed.
 Role = Literal["family", "measure", "measure_stable", "measure_daughters"]
@@ -203,7 +203,7 @@ class FunctionRecord(BaseModel):
         """Say whether the described code is one of the recorded versions of this function."""
         if self.versions:
             return description.digest in self.versions
-        return has_same_functions(self.source, description.source)
+        return has_no_new_functions(self.source, description.source)
 
     def is_same_function(self, other: "FunctionRecord") -> bool:
         """Say whether two records share their code, and agree on every trial loop that both contain."""
@@ -234,7 +234,7 @@ class FunctionRecord(BaseModel):
             return bool({*self.versions} & {*other.versions})
         # Exactly one of the records has no `versions`, so compare their source texts.
         older, newer = (other, self) if self.versions else (self, other)
-        return has_same_functions(recorded=older.source, present=newer.source)
+        return has_no_new_functions(recorded=older.source, present=newer.source)
 
     def _sorted_by_name(self, values: Values) -> Values:
         """Return the values sorted by their names.

@@ -2,8 +2,8 @@
 
 A *contact* is a crossing of one loop or a meeting of two loops. Each contact has two *ends*, which are the
 two points of string that touch. The ends of contact k are numbered 2k and 2k + 1, so end e belongs to contact
-`e // 2`, whose other end is `e ^ 1`. The ends divide the loops into stretches, and stretch e is the stretch
-that starts at end e. A loop is then a *circuit*, which is a cyclic sequence of stretches.
+`e // 2`, whose other end is `e ^ 1`. The ends divide the loops into *links*, and link e is the part of a
+loop that starts at end e. A loop is then a *circuit*, which is a cyclic sequence of links.
 
 To *apply* a contact is to reconnect the string there, so that the string which arrives at either end
 continues from the other end. The final circuits do not depend on the order in which the contacts are applied.
@@ -23,7 +23,7 @@ Circuit = tuple[int, ...]
 
 
 class Spot(NamedTuple):
-    """A place on a loop."""
+    """A point of string, such as an end of a contact."""
 
     loop: Fragment
     sigma: float
@@ -72,7 +72,7 @@ class Instant:
         self.points = points
         self.ends = [Spot(loop, sigma % loop.length) for each in contacts for loop, sigma in each.places]
         self._applied: set[int] = set()
-        self._next_end: dict[int, int] = {}  # the end at which each stretch stops
+        self._next_end: dict[int, int] = {}  # the end at which each link stops
         for loop in dict.fromkeys(end.loop for end in self.ends):
             ends_on_loop = sorted(
                 (end.sigma, index) for index, end in enumerate(self.ends) if end.loop is loop
@@ -96,9 +96,10 @@ class Instant:
             parent = self._circuit(2 * crossings[0])
             applied_now = []
             for contact in crossings:
+                is_on_parent = 2 * contact in parent  # The crossings of other circuits get their own steps.
                 # If an earlier crossing has separated this contact's two ends, the contact is now a meeting
                 # of two circuits, and is left for a later step.
-                if 2 * contact in parent and self._is_crossing(contact):
+                if is_on_parent and self._is_crossing(contact):
                     self._applied.add(contact)
                     applied_now.append(contact)
             # Every child passes through an end of a contact that has just been applied.
@@ -114,28 +115,31 @@ class Instant:
         """Return whether all of this circuit's contacts have been applied, so that it is final."""
         return all(end // 2 in self._applied for end in circuit)
 
-    def _stretch_length(self, end: int) -> float:
-        """Return the length of the stretch that starts at this end."""
+    def _link_length(self, end: int) -> float:
+        """Return the length of the link that starts at this end."""
         loop, start = self.ends[end]
         stop = self._next_end[end]
-        if stop == end:  # This is the loop's only end, so the stretch goes all the way round.
+        if stop == end:  # This is the loop's only end, so the link goes all the way round.
             return loop.length
         return (self.ends[stop].sigma - start) % loop.length
 
     def sigmas(self, circuit: Circuit) -> list[float]:
         """Return the σ of each of a circuit's ends, measured along the circuit from its first end."""
-        return [0.0, *accumulate(map(self._stretch_length, circuit[:-1]))]
+        return [0.0, *accumulate(map(self._link_length, circuit[:-1]))]
 
     def stretches(self, circuit: Circuit) -> list[Stretch[Any]]:
         """Return the parts of the old loops that make up a circuit.
 
-        Each `Stretch` of the result is a *run* of one or more numbered stretches that have not been cut
-        apart. Contacts that count as simultaneous may differ slightly in time. The halves a and b are cut at
-        each contact's own time, so that the circuit still closes exactly.
+        Neighbouring links with no cut between them form a *run*, and each run becomes one `Stretch`.
+
+        The contacts at the two ends of a run may be at slightly different times, although they count as
+        simultaneous. So each cut uses its own contact's time. The run's parts of the halves a and b then
+        differ slightly in length, but the circuit closes exactly.
         """
         runs: list[list[int]] = []
         for end in circuit:
-            if end // 2 in self._applied:  # The string was cut here, as it always was at the first end.
+            # A cut starts a new run. Every circuit begins at a cut, so `runs` is never empty below.
+            if end // 2 in self._applied:
                 runs.append([])
             runs[-1].append(end)
         stretches = []
@@ -143,12 +147,12 @@ class Instant:
             first_end = run[0]
             last_end = self._next_end[run[-1]]
             loop, sigma = self.ends[first_end]
-            length = sum(map(self._stretch_length, run))
+            length = sum(map(self._link_length, run))
             start_time = self.contacts[first_end // 2].t
             stop_time = self.contacts[last_end // 2].t
             age = start_time - loop.birth
             delay = stop_time - start_time
-            # Each span is a (start, length), of u = σ − age along a or of v = σ + age along b.
+            # Each span is (start, length). The half a has the parameter u = σ − age, and b has v = σ + age.
             u_span = sigma - age, length - delay
             v_span = sigma + age, length + delay
             stretches.append(Stretch(loop._piece, u_span, v_span))
@@ -158,7 +162,7 @@ class Instant:
         """Join the two circuits that meet at this contact. The result goes round the longer one first."""
 
         def circuit_length(end: int) -> float:
-            return sum(map(self._stretch_length, self._circuit(end)))
+            return sum(map(self._link_length, self._circuit(end)))
 
         end_on_longer = max(2 * contact, 2 * contact + 1, key=circuit_length)
         self._applied.add(contact)
@@ -169,7 +173,7 @@ class Instant:
         return 2 * contact + 1 in self._circuit(2 * contact)
 
     def _circuit(self, start: int) -> Circuit:
-        """Return the circuit that begins with the stretch `start`, given the contacts applied so far."""
+        """Return the circuit that begins with the link `start`, given the contacts applied so far."""
         circuit = [start]
         while True:
             end = self._next_end[circuit[-1]]

@@ -289,7 +289,7 @@ class _Group:
             rows.append(["…"] * len(rows[0]))
         count_heading = ["loops"] if with_count else []
         headings = [*self._dims, *count_heading, *template.headings]
-        self.tables.append(template._replace(headings=headings, rows=rows, keys=len(self._dims)))
+        self.tables.append(template._replace(headings=headings, rows=rows, key_count=len(self._dims)))
 
 
 def _values_and_errors(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:
