@@ -37,7 +37,7 @@ _PANELS = {
     "cutoff": {
         "n_daughters": "daughters for each parent",
         "depth": "generations",
-        "near_cutoff_share": "share of length in daughters\nshorter than 2 × cutoff",
+        "near_cutoff_share": "share of length in loops < 2 × cutoff",
     },
 }
 _ROW_INCHES = 3.7
