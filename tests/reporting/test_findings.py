@@ -173,4 +173,10 @@ def test_a_scan_says_how_far_each_parameter_moves_the_share():
     scan = run({"harmonics": 7, "cutoffs": 0.126, "batches": 1, "parameters": parameters})
     stable = scan.verdict == cl.Verdict.STABLE
     wiggly, smooth = (stable.sel(b_harmonic=each).values.mean() for each in (7, 1))
-    assert f"from {wiggly:.2f} (b_harmonic = 7) to {smooth:.2f} (b_harmonic = 1)" in answers(scan)
+    stated = re.search(
+        r"from (\S+) ± (\S+) \(b_harmonic = 7\) to (\S+) ± \S+ \(b_harmonic = 1\)", answers(scan)
+    )
+    least, error, greatest = map(float, stated.groups())
+    assert (least, greatest) == pytest.approx((wiggly, smooth), abs=0.001)
+    loop_by_loop = stable.sel(b_harmonic=7).mean("angles").values
+    assert 1 <= error / (loop_by_loop.std() / np.sqrt(loop_by_loop.size)) < 1.6

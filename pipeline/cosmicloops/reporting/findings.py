@@ -9,7 +9,14 @@ import xarray as xr
 
 from cosmicloops.config.parameters import Point, describe_point, value_text
 from cosmicloops.reporting import paper
-from cosmicloops.reporting.content import MAX_OVERVIEW_COLUMNS, Findings, Overview, spaced_indices, with_error
+from cosmicloops.reporting.content import (
+    MAX_OVERVIEW_COLUMNS,
+    Findings,
+    Overview,
+    compact,
+    spaced_indices,
+    with_error,
+)
 from cosmicloops.reporting.fits import best_fit
 from cosmicloops.reporting.headings import means_of_sweep
 from cosmicloops.reporting.summary import (
@@ -196,16 +203,18 @@ def _effects_of_parameters(data: xr.Dataset) -> list[str]:
     sentences = []
     for name in varying:
         others = [other for other in config_of(data).axes if other != name]
-        means = data.p_stable.mean(others)
-        least = means[int(means.values.argmin())]
-        greatest = means[int(means.values.argmax())]
+        # The points share a seed, so they are not independent. The mean of their errors is the largest that
+        # the error of their mean can be.
+        means = data[["p_stable", "p_stable_error"]].mean(others)
+        least = means.isel({name: int(means.p_stable.values.argmin())})
+        greatest = means.isel({name: int(means.p_stable.values.argmax())})
         opening = "Averaged over the other parameters, the share"
-        if least == greatest:
-            sentences.append(f"{opening} does not change with {name}.")
+        if least.p_stable == greatest.p_stable:
+            sentences.append(f"{opening} is the same for every value of {name}.")
             continue
-        extremes = [
-            f"{extreme.item():#.2g} ({describe_point({name: extreme[name].item()})})"
-            for extreme in (least, greatest)
-        ]
+        extremes = []
+        for extreme in (least, greatest):
+            share = compact(extreme.p_stable.item(), extreme.p_stable_error.item())
+            extremes.append(f"{share} ({describe_point({name: extreme[name].item()})})")
         sentences.append(f"{opening} runs from {extremes[0]} to {extremes[1]}.")
     return sentences
