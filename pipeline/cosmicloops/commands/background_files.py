@@ -58,6 +58,11 @@ _QUESTION = (
     "Loops of cosmic string radiate gravitational waves, which add up to a steady background h²Ω. This study "
     "asks how strong it is, at each frequency and for each tension Gμ of the strings."
 )
+_OTHER_FILES = (
+    "If the tensions and the frequencies are evenly spaced in their logarithms, each ensemble also has the "
+    "files background.dat and background.py. The first is a grid of log₁₀ h²Ω for LISA's templates, with "
+    "log₁₀ f in its first row and log₁₀ Gμ in its first column. The second is a model for PTArcade."
+)
 _SUMMARY_FILE = "summary.txt"
 # The picture that compares ensembles shows these tensions. They range from about the lowest that LISA can
 # detect to about the highest that pulsar timing allows.
@@ -164,6 +169,7 @@ def _page_of(summary: BackgroundSummary, caveats: list[str], images: list[Image]
         files=linked_files,
         recipe=recipe,
         assumptions=summary.assumptions,
+        other_files=_OTHER_FILES,
     )
 
 

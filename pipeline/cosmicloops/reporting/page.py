@@ -68,7 +68,7 @@ _TERMS = {
         "known. Its grid gives almost the same verdicts as our proofs, but the share of stable loops depends "
         "strongly on how the angles are drawn.",
     ),
-    r"\bpoints?\b": (
+    r"loops at [\d,]+ points": (
         "Point",
         "A scan repeats the study for several values of the parameters that say how loops are drawn. Each "
         "combination of those values is a point. The parameters are defined under “How to repeat it”.",
@@ -147,6 +147,7 @@ class Page(NamedTuple):
     files: Sequence[str]  # other files of the folder to link to
     recipe: Recipe  # the instructions for reproducing the results
     assumptions: Sequence[tuple[str, str]] = ()  # (name, text) pairs
+    other_files: str = ""  # a sentence about any files of the folder that are not linked
 
 
 def write_page(page: Page, path: Path) -> None:
