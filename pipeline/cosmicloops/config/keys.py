@@ -113,8 +113,8 @@ class Keys(Settings):
         default_factory=dict,
         description="The family's parameters, which for your own family are its keyword arguments. Each may "
         "be a number or a word. A list, or a range such as `{start: 0, stop: 1, step: 0.1}`, is scanned, "
-        f"and becomes a dimension of the dataset. A scan may have {MAX_POINTS:,} points. The three keys "
-        f"above may be given here, and may be scanned too.",
+        f"and becomes a dimension of the dataset. A scan may have {MAX_POINTS:,} points. The keys "
+        "`b_harmonic`, `angles` and `segments` may be given here, and may be scanned too.",
     )
     sampling: Annotated[str, Choice] = Field(
         "direct",
