@@ -49,10 +49,31 @@ def test_a_cancelled_job_is_replaced_and_all_is_private(steady):
     assert_same_verdicts("sweep.zarr", steady)
 
 
+SLOW_TASKS = """
+import time
+from distributed import WorkerPlugin
+
+class Pause(WorkerPlugin):
+    def transition(self, key, start, finish, **options):
+        if finish == "executing":
+            time.sleep(0.1)
+
+async def dask_setup(worker):
+    await worker.plugin_add(Pause())
+"""
+
+
 def test_workers_retire_before_their_walltime(steady):
-    """Only the first job keeps its short life, in which a busy machine may finish no task."""
-    longer = 'if [ "$2" = distributed.cli.dask_worker ] && ! mkdir first; then set -- "$@" --lifetime 1h; fi'
-    Path("python").write_text(f'#!/bin/sh\n{longer}\nexec "{sys.executable}" "$@"\n')
+    """Only the first job keeps its short life, in which a busy machine may finish no task.
+
+    That job's tasks are slowed down, or else a fast machine would finish the whole sweep in it.
+    """
+    Path("slow_tasks.py").write_text(SLOW_TASKS)
+    Path("python").write_text(
+        '#!/bin/sh\nif [ "$2" = distributed.cli.dask_worker ]; then\n'
+        '  if mkdir first; then set -- "$@" --preload slow_tasks.py; else set -- "$@" --lifetime 1h; fi\n'
+        f'fi\nexec "{sys.executable}" "$@"\n'
+    )
     Path("python").chmod(0o755)
     cl.run(STEADY, cluster=PROFILE | {"walltime": "00:00:04", "python": "./python"})
     assert sum("worker-lifetime-reached" in log.read_text() for log in worker_logs()) == 1
