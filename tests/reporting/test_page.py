@@ -181,3 +181,16 @@ def test_the_users_own_files_are_never_replaced(small):
     assert "cosmicloops run repeat_2.yaml --store repeat.zarr" in Page("a", "index_2.html").check().text
     assert "python repeat_2.py" in Page("b", "index_2.html").check().text
     assert {file.read_text() for file in mine} == {"mine"} and not list(Path().glob("*/*_3.*"))
+
+
+def test_a_file_that_the_user_has_put_in_place_of_ours_is_kept(small):
+    cl.report(small, out="out")
+    mine = [Path("out/index.html"), Path("out/repeat.yaml")]
+    for file in mine:
+        file.write_text("mine")
+    cl.report(small, out="out")
+    assert [file.read_text() for file in mine] == ["mine", "mine"]
+    for file in mine:
+        file.unlink()
+    cl.report(small, out="out")
+    assert Page("out").check() and not list(Path("out").glob("*_2.*"))

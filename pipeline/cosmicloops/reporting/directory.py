@@ -20,7 +20,7 @@ from cosmicloops.reporting.content import Picture, Table
 from cosmicloops.reporting.findings import findings_of
 from cosmicloops.reporting.fits import fit_table
 from cosmicloops.reporting.page import PAGE, Image, Page, write_page
-from cosmicloops.reporting.recipe import non_clashing_name, recipe_of_report
+from cosmicloops.reporting.recipe import is_foreign, non_clashing_name, recipe_of_report
 from cosmicloops.reporting.screen import screen_for
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.reporting.summary import PlainMeans, csv_tables, opening_lines, verdict_tables, verdict_text
@@ -35,6 +35,7 @@ _QUESTION = (
 )
 _SUMMARY_FILE = "summary.txt"
 _INDEX_FILE = ".report-files"  # This file lists the files that the latest report wrote.
+_MARKED_SUFFIXES = (".html", ".yaml")  # Our files of these kinds say that cosmicloops wrote them.
 # The section for each measure that has its own tables and figures.
 _SECTIONS: dict[str, Any] = {
     "cusps": means.CUSPS,
@@ -178,7 +179,9 @@ def _replacing_report(directory: Path) -> Iterator[NewFile]:
         _write_index(index, earlier_names + names)
     # Delete what is left of the earlier report, as its figures could be mistaken for part of the new one.
     for file in list(directory.iterdir()):
-        if file.name in earlier_names and file.name not in names:
+        is_left_over = file.name in earlier_names and file.name not in names
+        # The user may since have put a page or a config of their own in place of ours.
+        if is_left_over and not (file.suffix in _MARKED_SUFFIXES and is_foreign(file)):
             file.unlink()
     _write_index(index, names)
 

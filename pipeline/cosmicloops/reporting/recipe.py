@@ -35,7 +35,7 @@ def non_clashing_name(folder: Path, name: str) -> str:
     """Return `name`, with a number added if writing to it would overwrite a file that we did not generate."""
     path = Path(name)
     numbered = (f"{path.stem}_{number}{path.suffix}" for number in count(2))
-    while _is_foreign(folder / name):
+    while is_foreign(folder / name):
         name = next(numbered)
     return name
 
@@ -43,10 +43,10 @@ def non_clashing_name(folder: Path, name: str) -> str:
 def earlier_recipe_files(folder: Path) -> list[Path]:
     """Return the configs and the scripts that an earlier recipe has left in a folder."""
     files = [*folder.glob("repeat*.yaml"), *folder.glob("repeat*.py")]
-    return [file for file in files if not _is_foreign(file)]
+    return [file for file in files if not is_foreign(file)]
 
 
-def _is_foreign(path: Path) -> bool:
+def is_foreign(path: Path) -> bool:
     """Return whether something exists at this path that cosmicloops did not generate, judging by `MARK`."""
     if not path.is_file():
         return path.exists()
