@@ -23,12 +23,10 @@ from cosmicloops.physics.paper_grid import cutoff_steps, grid_verdicts
 from cosmicloops.search.polygon.crossings import polygon_verdicts
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.verdicts import exact_verdicts
-from cosmicloops.search.subdivision import ERROR, H, T, X
+from cosmicloops.search.subdivision import ERROR, H_ERROR, H, T, X
 from cosmicloops.search.twin_kinks import has_twins, twins_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number
-
-_H_ERROR = ERROR + H  # the column of a table of roots that holds the error of h
 
 Item = TypeVar("Item")
 
@@ -175,7 +173,7 @@ def _roots_above_cutoff(piece: Piece, h_low: float, window: float) -> tuple[np.n
     # The search may have missed a root at any h up to `doubt_h`.
     roots, doubt_h, _ = roots_of(piece, h_low, window=window)
     h = roots[:, H]
-    error = roots[:, _H_ERROR]
+    error = roots[:, H_ERROR]
     is_borderline = np.abs(h - h_low) <= error
     complete = doubt_h < h_low and not is_borderline.any()
     # A root whose h is beyond a quarter of the length measures its crossing the longer way round.

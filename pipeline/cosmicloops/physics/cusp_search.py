@@ -18,7 +18,7 @@ from cosmicloops.loops.interface import Loops, piece_of
 from cosmicloops.loops.piece import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.search.polygon.cusps import polygon_cusps
 from cosmicloops.search.smooth.cusp_equation import MAX_H, count_cusps
-from cosmicloops.search.subdivision import ERROR, H, T, X, Y
+from cosmicloops.search.subdivision import X_ERROR, Y_ERROR, H, T, X
 
 # a bound on the rounding error in locating a cusp along a daughter's arcs
 _ARC_ROUNDING = 1e-13
@@ -89,8 +89,8 @@ def _first_loop_cusp_rows(loop: FourierLoop) -> tuple[np.ndarray, np.ndarray, bo
     # image of the cusp, at u + π.
     u = np.concatenate([roots[:, X] + mirror * math.pi for mirror in range(batch.step)])
     t = np.tile(roots[:, T], batch.step)
-    x_errors = roots[:, ERROR + X]
-    y_errors = roots[:, ERROR + Y]
+    x_errors = roots[:, X_ERROR]
+    y_errors = roots[:, Y_ERROR]
     errors = np.tile(x_errors + y_errors, batch.step)
     # The series `loop.a` and `loop.b` are those of a′ and b′, so one derivative gives a″ and b″.
     a_second_derivative = fourier_sum(loop.a, u, derivative=1)

@@ -21,9 +21,7 @@ from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.closest_approaches import GAP, CrossingEquation, levels
-from cosmicloops.search.subdivision import ERROR, H
-
-_H_ERROR = ERROR + H  # the column of a table of roots that holds the error of h
+from cosmicloops.search.subdivision import H_ERROR, H
 
 # A root is robust only if rounding moves its h by at most this fraction of h, and by at most this fraction of
 # the halves' radius of curvature.
@@ -199,7 +197,7 @@ def _local_cause(
                     f"The cutoff {cutoff:g} is too small to resolve: beside a cusp, points so close along "
                     f"the string meet to within the precision of the arithmetic. Use {larger:g} or more."
                 )
-    roots_at_cutoff = roots[np.abs(roots[:, H] - cutoff / 2) <= roots[:, _H_ERROR]]
+    roots_at_cutoff = roots[np.abs(roots[:, H] - cutoff / 2) <= roots[:, H_ERROR]]
     misses_at_cutoff = misses[misses[:, H] == cutoff / 2]
     at_cutoff = np.vstack([roots_at_cutoff[:, :3], misses_at_cutoff[:, :3]])  # rows of x, y and h
     if len(at_cutoff):
@@ -241,7 +239,7 @@ def why_undecided(loop: AnyLoop, cutoff: float) -> str:
     if smooth_loop:
         return _describe_degeneracy(smooth_loop, cutoff)
     roots, doubt_h, doubt_t = roots_of(piece, cutoff / 2)
-    if doubt_h < cutoff / 2 and (np.abs(roots[:, H] - cutoff / 2) <= roots[:, _H_ERROR]).any():
+    if doubt_h < cutoff / 2 and (np.abs(roots[:, H] - cutoff / 2) <= roots[:, H_ERROR]).any():
         return "A crossing's separation equals the cutoff, to within rounding. Change the cutoff slightly."
     is_unsplit_polygon = any(piece.segments) and not piece.kinks
     advice = _PERTURB_POLYGON_ADVICE if is_unsplit_polygon else _PERTURB_ADVICE

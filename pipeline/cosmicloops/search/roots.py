@@ -13,7 +13,7 @@ from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.search.polygon.crossings import polygon_roots
 from cosmicloops.search.smooth.daughter_equation import kinked_roots
 from cosmicloops.search.smooth.verdicts import exact_roots
-from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
+from cosmicloops.search.subdivision import H_ERROR, T_ERROR, H, Roots, T
 from cosmicloops.search.twin_kinks import NO_PAIRS, Twins, graze_margins, has_twins, twins_of
 
 
@@ -51,7 +51,7 @@ def _earliest_root_time(roots: Roots, length: float, h_low: float) -> float:
     table = roots.table
     # The same two points are described by length/2 − h when measured the other way round the loop.
     shorter_h = np.minimum(table[:, H], length / 2 - table[:, H])
-    h_error = table[:, ERROR + H]
+    h_error = table[:, H_ERROR]
     may_count = shorter_h + h_error >= h_low
     latest_times = table[may_count, T] + table[may_count, T_ERROR]
     return float(latest_times.min(initial=math.inf))

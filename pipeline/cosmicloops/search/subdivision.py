@@ -29,7 +29,7 @@ from cosmicloops.search.box_proofs import (
 )
 
 # The columns of a table of roots. The root's position, its ERROR and its REACH take three columns each, for
-# x, y and h. So the error of h, for example, is in the column ERROR + H. The reach is the half-width of a box
+# x, y and h. The reach is the half-width of a box
 # about the root that is proved to hold no other root. The last two columns are the root's time and the error
 # of that time.
 X = 0
@@ -39,6 +39,9 @@ ERROR = 3
 REACH = 6
 T = 9
 T_ERROR = 10
+X_ERROR = ERROR + X
+Y_ERROR = ERROR + Y
+H_ERROR = ERROR + H
 
 # Each row of the stack is a cube: the x, y and h of its centre, and then its half-width. _POINT is the column
 # at which (x, y, h) begins, both in the stack and in a table of roots.
@@ -144,7 +147,7 @@ def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float
     A time that equals a multiple of the period to within its error is returned as 0, with the error doubled.
     """
     t = ((root[Y] - root[X]) % length) / 2  # This lies in the first period, from 0 to length/2.
-    error = (root[ERROR + X] + root[ERROR + Y]) / 2 + 1e-14  # The last term allows for rounding.
+    error = (root[X_ERROR] + root[Y_ERROR]) / 2 + 1e-14  # The last term allows for rounding.
     if not error < t < length / 2 - error:
         return 0.0, 2 * error
     if t < length / 2 - lead:
@@ -276,7 +279,7 @@ def search_cube(
                 new_root = roots[root_count]
                 root_count += 1
                 # This is a lower bound on the root's h, measured the shorter way round the loop.
-                least_h = min(new_root[H], domain.length / 2 - new_root[H]) - new_root[ERROR + H]
+                least_h = min(new_root[H], domain.length / 2 - new_root[H]) - new_root[H_ERROR]
                 h_low = max(h_low, _next_cutoff(h_cutoffs, least_h))
                 if h_low == math.inf:  # The root has decided every cutoff.
                     break

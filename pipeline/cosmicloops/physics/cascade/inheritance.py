@@ -12,7 +12,7 @@ is the time since its birth. The coordinates along its halves a and b are u = σ
 
 Each crossing is a *root*, a row of a table whose columns are defined in search/subdivision.py. The columns X
 and Y hold the mean u and the mean v of the crossing's two ends, H holds half their separation, and T holds
-the age. The error of column X is in column ERROR + X, and likewise for Y and H.
+the age. The error of column X is in column X_ERROR, and likewise for Y and H.
 """
 
 import math
@@ -25,7 +25,7 @@ from cosmicloops.compiled.jit import entry, inline
 from cosmicloops.loops.piece import Piece, PolygonPiece, Stretch
 from cosmicloops.search.polygon.crossings import roots_until
 from cosmicloops.search.polygon.sieve import KnownRegion
-from cosmicloops.search.subdivision import ERROR, T_ERROR, H, T, X, Y
+from cosmicloops.search.subdivision import H_ERROR, T_ERROR, X_ERROR, Y_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, graze_margins, twins_of
 
 # These four values were tuned for speed.
@@ -147,7 +147,7 @@ def _inherited_roots(
         row[X] = (one + other) / 2 - age
         row[Y] = (one + other) / 2 + age
         row[T] = age
-        for column in (ERROR + X, ERROR + Y, ERROR + H, T_ERROR):
+        for column in (X_ERROR, Y_ERROR, H_ERROR, T_ERROR):
             row[column] = root[column] + _CONVERSION_ERROR
         count += 1
     return inherited[:count]
@@ -191,4 +191,4 @@ def _depth_in_known(sigma: float, age: float, known: KnownRegion) -> float:
 @inline
 def _error(root: np.ndarray) -> float:
     """Return a bound on the error in u or in v, at either end of a crossing."""
-    return float(root[ERROR + X] + root[ERROR + Y] + root[ERROR + H] + 2 * root[T_ERROR]) + _CONVERSION_ERROR
+    return float(root[X_ERROR] + root[Y_ERROR] + root[H_ERROR] + 2 * root[T_ERROR]) + _CONVERSION_ERROR

@@ -22,12 +22,7 @@ from cosmicloops.loops.piece import Piece, Spans, Stretch
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.inheritance import Outlook, outlook_of
 from cosmicloops.search.roots import roots_of
-from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T, X, Y
-
-# the columns of a table of roots that hold the errors of x, y and h
-_X_ERROR = ERROR + X
-_Y_ERROR = ERROR + Y
-_H_ERROR = ERROR + H
+from cosmicloops.search.subdivision import H_ERROR, T_ERROR, X_ERROR, Y_ERROR, H, Roots, T, X
 
 # The wide tolerance (see `SplitRule`) is at least this large. A floor is needed because a piece's `rounding`
 # does not reveal an error in its numbers that only rotates a half or shifts its phase.
@@ -197,7 +192,7 @@ def _earliest_among(found: Roots, piece: Piece, h_low: float, tolerance: float) 
     table, _, doubt_t = found
     half_length = piece.length / 2
     # Keep each root whose h, measured the shorter way round, reaches `h_low` to within its error.
-    roots = [root for root in table.tolist() if min(root[H], half_length - root[H]) + root[_H_ERROR] >= h_low]
+    roots = [root for root in table.tolist() if min(root[H], half_length - root[H]) + root[H_ERROR] >= h_low]
     if not roots and doubt_t == math.inf:
         return Earliest(Verdict.STABLE, roots=[])
     deadline = _tie_deadline(roots, tolerance)
@@ -247,7 +242,7 @@ def chord_of(root: Root, length: float) -> Chord:
 
 def error_of_ends(root: Root) -> float:
     """Return a bound on the error in σ at either end of a crossing."""
-    return root[_X_ERROR] + root[_Y_ERROR] + 2 * root[_H_ERROR] + root[T_ERROR]
+    return root[X_ERROR] + root[Y_ERROR] + 2 * root[H_ERROR] + root[T_ERROR]
 
 
 def _untied_children(chords: list[Chord], piece: Piece) -> list[Child]:

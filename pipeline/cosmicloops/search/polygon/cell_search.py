@@ -35,7 +35,7 @@ from cosmicloops.search.polygon.empty_cells import (
 from cosmicloops.search.polygon.root_enclosure import END_ERROR, END_REACH, ROOT_COLUMNS, enclose
 from cosmicloops.search.polygon.segment_tree import Tree
 from cosmicloops.search.polygon.sieve import KnownRegion, Sieve, Wanted, new_sieve, push_initial_cells, sift
-from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
+from cosmicloops.search.subdivision import H_ERROR, REACH, T_ERROR, X_ERROR, Y_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, first_row_from
 
 # A table of roots has the columns defined in search/subdivision.py, followed by three groups of columns. Each
@@ -176,7 +176,7 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
                 row = table[root_count]
                 _write_root(tree, root, goal.lead, row)
                 h = row[H]
-                error = row[ERROR + H]  # the error of h
+                error = row[H_ERROR]
                 if h + error < h_low or h - error > tree.length / 4:
                     continue
                 # Measured the other way round the loop, the same crossing has length/2 − h. The smaller
@@ -326,7 +326,7 @@ def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> N
     """Convert a root from the coordinates of its four ends to (x, y, h) and t, and write it in `row`.
 
     `root` is a cell of zero width, so its column LOW holds each end's coordinate. In `row`, the error of x is
-    in the column ERROR + X, and likewise for y and h.
+    in the column X_ERROR, and likewise for y and h.
     """
     for end in range(ENDS):
         row[PLACES + end] = root[end, LOW]
@@ -339,13 +339,13 @@ def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> N
     row[X] = (root[0, LOW] + a_span / 2) % tree.length
     row[Y] = (root[2, LOW] + b_span / 2) % tree.length
     row[H] = (a_span + b_span) / 4
-    row[ERROR + X] = a_error / 2 + tree.time_error
-    row[ERROR + Y] = b_error / 2 + tree.time_error
-    row[ERROR + H] = (a_error + b_error) / 4 + tree.time_error
+    row[X_ERROR] = a_error / 2 + tree.time_error
+    row[Y_ERROR] = b_error / 2 + tree.time_error
+    row[H_ERROR] = (a_error + b_error) / 4 + tree.time_error
     # No reach is proved in (x, y, h). The reaches of the four ends are in PLACE_REACHES instead.
     row[REACH + X] = row[REACH + Y] = row[REACH + H] = 0
     period = tree.length / 2
-    error = (row[ERROR + X] + row[ERROR + Y]) / 2
+    error = (row[X_ERROR] + row[Y_ERROR]) / 2
     t = ((row[Y] - row[X]) / 2 + lead) % period - lead
     # A time that equals a multiple of the period to within its error is taken as 0.
     if lead == 0 and not error < t < period - error:

@@ -24,7 +24,7 @@ from cosmicloops.search.polygon.cell_search import (
 from cosmicloops.search.polygon.empty_cells import ENDS
 from cosmicloops.search.polygon.segment_tree import build_tree
 from cosmicloops.search.polygon.sieve import NOTHING_KNOWN, KnownRegion
-from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
+from cosmicloops.search.subdivision import H_ERROR, T_ERROR, H, Roots, T
 from cosmicloops.search.twin_kinks import TwinPairs, Twins, has_twins
 
 # The numbers of rows to try for the table of roots. A search that fills its table restarts with more rows.
@@ -94,10 +94,10 @@ def _merge_duplicates(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
     doubt is extended to cover the row that was dropped.
     """
     table, doubt_h, doubt_t = roots
-    # Sort the rows by the least h that each may have. The column ERROR + H holds the error of h.
-    table = table[np.argsort(table[:, H] - table[:, ERROR + H])]
+    # Sort the rows by the least h that each may have.
+    table = table[np.argsort(table[:, H] - table[:, H_ERROR])]
     h = table[:, H]
-    h_error = table[:, ERROR + H]
+    h_error = table[:, H_ERROR]
     # A row can be duplicated by a later row only if their ranges of h overlap. For each row,
     # `overlap_stops` gives the first later row that does not overlap it.
     overlap_stops = np.searchsorted(h - h_error, h + h_error, side="right")
@@ -122,7 +122,7 @@ def _merge_duplicates(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
         is_same |= (distances + errors[row] < reaches[others]).all(axis=1)
         keep[others[may_be_same]] = False
         for other in table[others[may_be_same & ~is_same]]:
-            doubt_h = max(doubt_h, other[H] + other[ERROR + H])
+            doubt_h = max(doubt_h, other[H] + other[H_ERROR])
             # If the root's time may be past the end of the period, the root may really be at the start.
             wraps = other[T] + other[T_ERROR] >= piece.length / 2 - lead
             earliest = -lead if wraps else other[T] - other[T_ERROR]

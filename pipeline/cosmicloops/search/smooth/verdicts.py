@@ -21,7 +21,7 @@ from cosmicloops.search.smooth.newton_hunt import hunt
 from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation, trimmed_equation
 from cosmicloops.search.subdivision import (
     ALL_TIMES,
-    ERROR,
+    H_ERROR,
     Domain,
     H,
     Outcome,
@@ -230,7 +230,7 @@ def _decide(outcome: Outcome, roots: np.ndarray, h_cutoffs: np.ndarray, verdicts
     possible_h = outcome.doubt_h  # No root has a greater h than this.
     for index in range(outcome.root_count):
         h = roots[index, H]
-        h_error = roots[index, ERROR + H]  # ERROR is the first of three columns, for x, y and h.
+        h_error = roots[index, H_ERROR]
         shorter_h = min(h, math.pi - h)  # This is h measured the shorter way round the loop.
         proved_h = max(proved_h, shorter_h - h_error)
         possible_h = max(possible_h, shorter_h + h_error)
