@@ -15,11 +15,10 @@ import xarray as xr
 
 from cosmicloops.cosmology.assumptions import CALL_ATTRIBUTE, CHECKSUM
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.files import escape_formulas
+from cosmicloops.support.files import MARK, escape_formulas
 
-_MARK = "Written by cosmicloops"  # This text identifies a file as ours, and so as safe to overwrite.
 _TO_ASCII = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})
-_MAX_BYTES_SEARCHED = 10**8  # Only this much of an existing file is searched for `_MARK`.
+_MAX_BYTES_SEARCHED = 10**8  # Only this much of an existing file is searched for `MARK`.
 _DECIMALS = 9  # the decimal places of the logarithms in a grid
 # A grid is too coarse if linear interpolation between its points may have a relative error above this.
 _MAX_INTERPOLATION_ERROR = 0.02
@@ -69,7 +68,7 @@ def _inside(name, values, axis):
 def assumptions_of(omega: xr.Dataset) -> list[str]:
     """Return the lines that every file includes: our version, the assumptions, and the ensemble's labels."""
     version = json.loads(omega.attrs["software"])["cosmicloops"]
-    lines = [f"{_MARK} {version}."]
+    lines = [f"{MARK} {version}."]
     for name, text in omega.attrs.items():
         if name not in ("software", CALL_ATTRIBUTE):
             lines += [f"{name}: {line}" for line in str(text).splitlines()]
@@ -92,7 +91,7 @@ def check_replaceable(path: Path) -> None:
 def _is_ours_or_empty(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(_MAX_BYTES_SEARCHED)
-    return not start or _MARK.encode() in start
+    return not start or MARK.encode() in start
 
 
 def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> None:
@@ -121,7 +120,7 @@ def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> Non
 
 
 def write_summary(summary: str, path: Path) -> None:
-    path.write_text(f"{_MARK}.\n\n{summary}\n", encoding="utf-8", errors="backslashreplace")
+    path.write_text(f"{MARK}.\n\n{summary}\n", encoding="utf-8", errors="backslashreplace")
 
 
 def why_not_a_grid(omega: xr.Dataset) -> str:

@@ -42,7 +42,7 @@ from cosmicloops.reporting.background.picture import (
 )
 from cosmicloops.reporting.background.recipe import recipe_of_background
 from cosmicloops.reporting.background.summary import BackgroundSummary, summary_of_background
-from cosmicloops.reporting.page import PAGE, Image, Page, write_page
+from cosmicloops.reporting.page import PAGE, SUMMARY_FILE, Image, Page, write_page
 from cosmicloops.reporting.recipe import Recipe, earlier_recipe_files, non_clashing_name
 from cosmicloops.reporting.screen import screen_for
 from cosmicloops.reporting.style import house_style, save_figure
@@ -63,7 +63,6 @@ _OTHER_FILES = (
     "files background.dat and background.py. The first is a grid of log₁₀ h²Ω for LISA's templates, with "
     "log₁₀ f in its first row and log₁₀ Gμ in its first column. The second is a model for PTArcade."
 )
-_SUMMARY_FILE = "summary.txt"
 # The picture that compares ensembles shows these tensions. They range from about the lowest that LISA can
 # detect to about the highest that pulsar timing allows.
 _COMPARISON_TENSIONS = (1e-16, 1e-13, 1e-10)
@@ -144,7 +143,7 @@ def save_background(
             )
         else:
             caveats += _write_folder(omega, ensembles, path, drafts)
-            files.write_summary(summary.text, _draft(path / _SUMMARY_FILE, drafts))
+            files.write_summary(summary.text, _draft(path / SUMMARY_FILE, drafts))
             images = _write_pictures(omega_with_deviations, observations, path, drafts)
             observers = _given_observers(detectors, years, threshold, pulsars, frequencies)
             recipe = recipe_of_background(omega, _non_default_grid(omega), observers, path)
@@ -160,7 +159,7 @@ def _page_of(summary: BackgroundSummary, caveats: list[str], images: list[Image]
     """Return the HTML page of a background, with the summary's caveats and these, each given once."""
     every_caveat = list(dict.fromkeys([*summary.findings.caveats, *caveats]))
     findings = summary.findings._replace(caveats=every_caveat)
-    linked_files = [f"{_FILE_STEM}.csv", _SUMMARY_FILE]
+    linked_files = [f"{_FILE_STEM}.csv", SUMMARY_FILE]
     return Page(
         question=_QUESTION,
         findings=findings,

@@ -19,7 +19,7 @@ from cosmicloops.reporting import daughters, evaporation, fragments, means, radi
 from cosmicloops.reporting.content import Picture, Table
 from cosmicloops.reporting.findings import findings_of
 from cosmicloops.reporting.fits import fit_table
-from cosmicloops.reporting.page import PAGE, Image, Page, write_page
+from cosmicloops.reporting.page import PAGE, SUMMARY_FILE, Image, Page, write_page
 from cosmicloops.reporting.recipe import is_foreign, non_clashing_name, recipe_of_report
 from cosmicloops.reporting.screen import screen_for
 from cosmicloops.reporting.style import house_style, save_figure
@@ -33,7 +33,6 @@ _QUESTION = (
     "This study draws loops of cosmic string at random, and asks whether each one is stable, which means "
     "that it never crosses itself. The higher a loop's harmonic N, the wigglier it is."
 )
-_SUMMARY_FILE = "summary.txt"
 _INDEX_FILE = ".report-files"  # This file lists the files that the latest report wrote.
 _MARKED_SUFFIXES = (".html", ".yaml")  # Our files of these kinds say that cosmicloops wrote them.
 # The section for each measure that has its own tables and figures.
@@ -58,8 +57,8 @@ def write_report(dataset: xr.Dataset, directory: Path) -> Summary:
     findings = findings_of(dataset)
     has_results = bool(dataset.p_stable.notnull().any())
     with _replacing_report(directory) as new_file:
-        new_file(_SUMMARY_FILE).write_text(text + "\n", encoding="utf-8")
-        files = [*_write_csv_files(dataset, new_file), _SUMMARY_FILE]
+        new_file(SUMMARY_FILE).write_text(text + "\n", encoding="utf-8")
+        files = [*_write_csv_files(dataset, new_file), SUMMARY_FILE]
         images = _write_figures(dataset, new_file) if has_results else []
         recipe = recipe_of_report(dataset.attrs, directory)
         for name, config_text in recipe.files.items():

@@ -10,9 +10,11 @@ import jinja2
 
 from cosmicloops import __version__
 from cosmicloops.reporting.content import Findings, Table, bind_signs
-from cosmicloops.reporting.recipe import MARK, Recipe
+from cosmicloops.reporting.recipe import Recipe
+from cosmicloops.support.files import MARK
 
 PAGE = "index.html"
+SUMMARY_FILE = "summary.txt"
 
 # The page's glossary, as {regular expression: (term, definition)}. A page includes a term only if the regular
 # expression matches somewhere in its findings, its captions or its tables.

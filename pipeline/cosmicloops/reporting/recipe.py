@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 from cosmicloops.families.registry import family_class
 from cosmicloops.study.config import Config
+from cosmicloops.support.files import MARK
 from cosmicloops.support.settings import config_text, keys_of_settings
 from cosmicloops.usercode.records import is_user_defined
 
-# This text marks a page, a config or a script as generated, which allows a later report to overwrite it.
-MARK = "Written by cosmicloops"
 _HEADER = f"# {MARK}, to repeat the results in this folder.\n"
 _BYTES_WITH_MARK = 200  # The mark is looked for in this many bytes at the start of a file.
 

@@ -26,15 +26,13 @@ from cosmicloops.store.zarr_arrays import native_zarray, read_attrs, read_metada
 from cosmicloops.study.dataset_layout import DONE
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
-from cosmicloops.support.files import replace_file
+from cosmicloops.support.files import NUMERIC_DTYPE_KINDS, replace_file
 
 # These attributes are added by xarray, to record how it encoded a copy. A rebuild keeps the attributes that
 # the user has added to a variable, but drops these.
 _XARRAY_ENCODING_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "_Unsigned")
 
-# These are values of numpy's `dtype.kind`.
-_INTEGER_KINDS = "biu"  # booleans, signed integers and unsigned integers
-_NUMERIC_KINDS = "biufc"  # the same, with floats and complex numbers
+_INTEGER_KINDS = "biu"  # the values of numpy's `dtype.kind` for booleans and for integers
 
 
 def check_rebuildable(path: Path) -> None:
@@ -193,7 +191,7 @@ def _reindex(
     attrs = array.attrs.asdict()
     gains_labels = any(len(new_labels[dim]) > len(old_labels[dim]) for dim in new_labels)
     if fill is None and gains_labels:
-        fill = np.nan if data.dtype.kind in _NUMERIC_KINDS else np.zeros((), data.dtype).item()
+        fill = np.nan if data.dtype.kind in NUMERIC_DTYPE_KINDS else np.zeros((), data.dtype).item()
         if data.dtype.kind in _INTEGER_KINDS:
             data = data.astype(float)
             attrs.pop("dtype", None)  # This attribute is how xarray marks a stored boolean.

@@ -38,10 +38,13 @@ _BYTE_ORDER_MARKS = (
 # characters. This table replaces or removes them.
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
 
+# These are the values of numpy's `dtype.kind` for booleans, integers, floats and complex numbers.
+NUMERIC_DTYPE_KINDS = "biufc"
+# A file that has this text is one of ours, so it is safe to overwrite.
+MARK = "Written by cosmicloops"
+
 # A spreadsheet treats a cell as a formula if it begins with one of these characters.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-# These are numpy's codes for booleans, signed and unsigned integers, floats and complex numbers.
-_NUMERIC_KINDS = "biufc"
 
 
 def retry_if_denied(operation: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
@@ -144,5 +147,5 @@ def escape_formulas(table: "pd.DataFrame") -> "pd.DataFrame":
     def escaped(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    text_columns = [name for name in table if table[name].dtype.kind not in _NUMERIC_KINDS]
+    text_columns = [name for name in table if table[name].dtype.kind not in NUMERIC_DTYPE_KINDS]
     return table.assign(**{name: table[name].map(escaped) for name in text_columns})
