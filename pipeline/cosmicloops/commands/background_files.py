@@ -123,6 +123,7 @@ def save_background(
     path = output_file(path)
     suffix = path.suffix.lower()
     ensembles = list(each_background(omega))
+    datasets = [ensemble for _, ensemble in ensembles]
     caveats = list(summary.warnings)
     # The summary may also say that some values cannot be traced to their assumptions. Warn of that too.
     if UNTRACED_ASSUMPTIONS in summary.findings.caveats:
@@ -131,7 +132,7 @@ def save_background(
     text = Text(f"{summary.text}\n\nThe background is in {destination}")
     with explaining_write_errors(path), ExitStack() as drafts:
         if suffix == ".csv":
-            files.write_csv(omega, [ensemble for _, ensemble in ensembles], _draft(path, drafts))
+            files.write_csv(omega, datasets, _draft(path, drafts))
         elif suffix in (".dat", ".py"):
             _, ensemble = only_background(omega)
             _write_grid(ensemble, path, drafts)
@@ -146,7 +147,7 @@ def save_background(
             files.write_summary(summary.text, _draft(path / SUMMARY_FILE, drafts))
             images = _write_pictures(omega_with_deviations, observations, path, drafts)
             observers = _given_observers(detectors, years, threshold, pulsars, frequencies)
-            recipe = recipe_of_background(omega, _non_default_grid(omega), observers, path)
+            recipe = recipe_of_background(omega, datasets, _non_default_grid(omega), observers, path)
             page = _page_of(summary, caveats, images, recipe)
             page_path = _write_page(page, path, drafts)
             # Attach a short form of the text, which fits on a terminal.

@@ -18,7 +18,6 @@ import xarray as xr
 from cosmicloops.cosmology.assumptions import CALL_ATTRIBUTE, UNTRACED_ASSUMPTIONS
 from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.spectra import PowerLaw
-from cosmicloops.observables.ensembles import each_background
 from cosmicloops.reporting.recipe import Recipe, non_clashing_name, recipe_of_sweep, with_header
 
 _PLACEHOLDER = "..."  # In a script, this replaces any value that cannot be written as code.
@@ -63,17 +62,17 @@ def _defaults_of(name: str) -> list[str]:
 
 def recipe_of_background(
     omega: xr.Dataset,
+    ensembles: list[xr.Dataset],
     grid: Mapping[str, Any],
     observers: Mapping[str, Any],
     folder: Path,
 ) -> Recipe:
     """Return the recipe that reproduces this background: the runs of any sweep, followed by a script.
 
-    `grid` holds the background's tensions and frequencies, unless they are the defaults. `observers` holds
-    the arguments about detectors and pulsars that the user gave to `save_background`. `folder` is where the
-    recipe's files will be written.
+    `ensembles` holds each ensemble of `omega`, with its own assumptions. `grid` holds the background's
+    tensions and frequencies, unless they are the defaults. `observers` holds the arguments about detectors
+    and pulsars that the user gave to `save_background`. `folder` is where the recipe's files will be written.
     """
-    ensembles = [ensemble for _, ensemble in each_background(omega)]
     attrs = ensembles[0].attrs
     recipe = Recipe(commands=[], files={}, stores=[], seeds=[], functions={}, keys={}, notes=[], versions={})
     versions = json.loads(attrs["software"])
