@@ -13,8 +13,8 @@ from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.costs import estimate_batch_costs
 from cosmicloops.sweep.file_count import count_files, file_quota_warning
+from cosmicloops.sweep.forecast import estimate_batch_costs
 from cosmicloops.sweep.points import approved_points
 from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.sweep.tasks import batches_per_task
