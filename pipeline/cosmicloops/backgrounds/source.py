@@ -29,8 +29,8 @@ _NOTABLE_SHARE = 1e-3
 # The sentences below state assumptions in a result's attributes. These two say whether the loops evolve.
 AT_BIRTH = "Each loop keeps the Γ and the spectrum that it had at birth."
 THROUGH_LIFE = (
-    "Each loop's Γ and spectrum evolve for as long as its life was followed, and then stay constant. Each "
-    "daughter keeps the Γ and the spectrum that it had at birth."
+    "Each loop's Γ and spectrum evolve for as long as its life was followed, and then stay constant. Any "
+    "daughter that it sheds during that life keeps the Γ and the spectrum that it had at birth."
 )
 # These say which loops represent the network, for each value of the user's argument `loops`.
 WEIGHTINGS = {
