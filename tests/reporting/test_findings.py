@@ -180,3 +180,8 @@ def test_a_scan_says_how_far_each_parameter_moves_the_share():
     assert (least, greatest) == pytest.approx((wiggly, smooth), abs=0.001)
     loop_by_loop = stable.sel(b_harmonic=7).mean("angles").values
     assert 1 <= error / (loop_by_loop.std() / np.sqrt(loop_by_loop.size)) < 1.6
+
+
+def test_the_findings_call_n_what_the_family_calls_it():
+    walks = run(SMALL | {"family": "random_walk", "harmonics": [3, 4], "batches": 1})
+    assert findings_of(walks).overview.header_rows == [["segments in a half, N", "3", "4"]]

@@ -80,7 +80,9 @@ def _overview_of_sweep(data: xr.Dataset) -> Overview:
         results.append(["the paper's two fits", *cells])
     results += _main_means(data, [data.sel(harmonic=harmonic) for harmonic in harmonics])
     title = f"At cutoff {data.cutoff.item():g}, with standard errors"
-    return Overview(title, header_rows=[["highest harmonic N", *map(str, harmonics)]], results=results)
+    return Overview(
+        title, header_rows=[[config_of(data).loop_family.size_label, *map(str, harmonics)]], results=results
+    )
 
 
 def _overview_of_scan(data: xr.Dataset) -> Overview:
