@@ -119,7 +119,7 @@ def run(
                 if warning:
                     display.say(warning)
                 dataset = fill(path, points, states, approve, start_cluster, display)  # None for a scan
-                note_finished(path)  # Remove the record of any job that `submit` queued.
+                note_finished(path)  # Remove the record of any submitted job that has started.
                 return load(path) if dataset is None else with_warnings(dataset)
     display.say(f"{path} already holds this sweep.")
     note_finished(path)

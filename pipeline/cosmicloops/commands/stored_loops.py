@@ -319,7 +319,7 @@ def _stored_loops(
 ) -> tuple[tuple[float, ...], list[StoredLoop]]:
     """Return a batch's cutoffs, and its stored results for the loop at `index` and for some other loops.
 
-    `first_number` is the number in the sweep of the batch's first loop, and `neighbours` is the maximum
+    `first_number` is the number in the sweep of the batch's loop 0, and `neighbours` is the maximum
     number of other loops to include. Both results are empty if the selection has no verdicts.
     """
     names = [name for name in PROVED_AND_FLAGS if name in batch]

@@ -85,7 +85,6 @@ class Keys(Settings):
     The subclass `Config` adds everything that depends on the measures and the sampling methods.
     """
 
-    # Under these keys, [1,5] is refused, because it may be 1.5 written with a decimal comma.
     decimal_lists: ClassVar[tuple[str, ...]] = ("cutoffs",)
 
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = Field(
@@ -255,8 +254,8 @@ class Keys(Settings):
         if duplicates and not is_user_defined(self.family):
             raise ValueError(f"{min(duplicates)} is given twice, once under parameters; keep one")
         given = {key: value for key, value in (top_level | self.parameters).items() if value is not None}
-        # `given` leaves out the parameters whose value is None. Build the family once with just those, so
-        # that it rejects any unknown name among them too.
+        # `given` leaves out the parameters whose value is None. Build the family once with only the
+        # parameters that were left out, so that it rejects any unknown name among them too.
         without_values = self.parameters.keys() - given.keys()
         family_with(self.family, dict.fromkeys(without_values))
         checked = {key: self._checked_values(key, value) for key, value in given.items()}

@@ -132,7 +132,7 @@ def _integrals(
     results = np.zeros(len(low))
     origin = np.arange(len(low))  # the index of the original panel that contains each current panel
     width = high - low
-    # The integrand is sampled at five even steps across a panel: first, left, middle, right and last.
+    # The integrand is sampled at five evenly spaced points of a panel: first, left, middle, right and last.
     first, middle, last = (integrand(low + share * width, column) for share in (0, 0.5, 1))
     original_column = column
     n_frequencies = column.max() + 1

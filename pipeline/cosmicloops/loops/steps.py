@@ -24,7 +24,7 @@ _REPEAT_TOLERANCE = 1e-9
 # mean of their lengths.
 _ONE_SIDED_RATIO = 0.6
 # A step is negligible if its largest component is at most this fraction of the largest in its half.
-_NEGLIGIBLE_FRACTION = 1e-15
+_NEGLIGIBLE_COMPONENT_RATIO = 1e-15
 _MAX_CLOSING_PASSES = 100
 
 
@@ -41,7 +41,7 @@ def checked_steps(name: str, values: ArrayLike) -> np.ndarray:
     """Check the steps that a user gave for one half, and return them without any of negligible length."""
     steps = _checked_rows(name, values, row_noun="step", max_rows=MAX_SEGMENTS)
     sizes = np.abs(steps).max(axis=1, initial=0)
-    steps = steps[sizes > _NEGLIGIBLE_FRACTION * sizes.max(initial=0)]
+    steps = steps[sizes > _NEGLIGIBLE_COMPONENT_RATIO * sizes.max(initial=0)]
     if len(steps) < 2:
         raise InputError(f"{name} has {len(steps)} steps of any length; give at least two.")
     return steps

@@ -44,7 +44,7 @@ class CascadeOutcome(NamedTuple):
 
     daughters: tuple["Fragment", ...]
     length: float  # the length of the loop that the cascade started from
-    depth: int  # the number of generations of splits
+    depth: int  # the greatest number of splits and joins that led to a final daughter
     joins: int  # the number of times that two daughters rejoined
     why_undecided: str  # empty if the cascade is decided
 

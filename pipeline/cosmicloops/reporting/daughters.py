@@ -56,9 +56,8 @@ def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
         figure.colorbar(image, ax=axes, label="daughters")
         axes.set(xlabel=LENGTH_LABEL, ylabel=label, title=title)
         set_log_scale(axes, "x")
-    axes.yaxis.get_major_locator().set_params(
-        integer=True
-    )  # `axes` is now the last panel, that of the kinks.
+    # `axes` is now the last panel, that of the kinks.
+    axes.yaxis.get_major_locator().set_params(integer=True)
     caption = (
         f"How the speed and the kinks of a final daughter go with its length, for {len(rows):,} daughters of "
         f"loops with N = {data.harmonic.item()} at cutoff {data.cutoff.item():g}. The colour counts the "

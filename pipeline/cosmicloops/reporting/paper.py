@@ -131,7 +131,8 @@ def _against_check(data: xr.Dataset, check: _Check) -> str:
         return ""
     point = data.sel(harmonic=3)
     percent = 100 * point.p_intersect.item()
-    error = 100 * point.p_stable_error.item()  # p_intersect is 1 − p_stable, so the two have the same error.
+    # Apart from any undecided loops, p_stable and p_intersect sum to 1, so one error serves for both.
+    error = 100 * point.p_stable_error.item()
     if not error > 0:  # The error is 0 or NaN.
         return ""
     differs = abs(percent - check.percent) > _MAX_STANDARD_ERRORS * math.hypot(error, check.error)

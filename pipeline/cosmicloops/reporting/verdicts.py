@@ -76,7 +76,7 @@ def _intersection_picture(data: xr.Dataset) -> Picture:
         xy = (multi_batch.harmonic, multi_batch.p_intersect)
         label = f"{cutoff_label(cutoff)}; bars: standard error of the mean"
         style: dict[str, Any] = series_style(0) | {"markersize": 2.5, "elinewidth": 2}
-        # The error of p_stable is also that of p_intersect, as the two sum to 1.
+        # Apart from any undecided loops, p_stable and p_intersect sum to 1, so one error serves for both.
         axes.errorbar(*xy, multi_batch.p_stable_error, label=label, zorder=3, **style)
         label = "standard deviation over batches"
         axes.errorbar(*xy, multi_batch.batch_std, fmt="none", color="0.4", lw=0.6, capsize=2, label=label)

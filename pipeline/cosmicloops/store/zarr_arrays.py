@@ -19,7 +19,7 @@ from cosmicloops.study.dataset_layout import along_batch
 from cosmicloops.support.errors import CosmicLoopsError
 
 _MAX_CACHED_BYTES = 100_000  # Only JSON files that are smaller than this are cached.
-_REAL_KINDS = "biuf"  # numpy's codes for booleans, signed integers, unsigned integers and floats
+_BOOL_OR_REAL_KINDS = "biuf"  # numpy's codes for booleans, signed integers, unsigned integers and floats
 
 
 class Metadata(NamedTuple):
@@ -270,7 +270,7 @@ class BatchArray:
 
         In a copy, xarray may have converted integers to floats so that it could represent NaN.
         """
-        if stored.dtype.kind in _REAL_KINDS:
+        if stored.dtype.kind in _BOOL_OR_REAL_KINDS:
             stored = np.where(np.isnan(stored), self._variable.blank, stored)
             with np.errstate(all="ignore"):
                 values = stored.astype(self._variable.dtype)

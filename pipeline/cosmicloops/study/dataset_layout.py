@@ -37,7 +37,7 @@ class DatasetLayout:
     each daughter, and `summary` holds those that are worked out from all the batches, such as `p_stable`.
 
     A batch is done when it has all the `required` checksums. Those leave out any *dormant* measure, which is
-    one that a store has but the latest config omits.
+    a user's measure that a store has but the latest config omits.
 
     Code that needs only the variables, and not the numbers of harmonics and batches, uses
     `DatasetLayout(config, harmonics=[], batches=0)`.

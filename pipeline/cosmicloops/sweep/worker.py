@@ -73,13 +73,13 @@ def run_on_worker(
 
 
 def follow_on_worker(
-    fingerprint: str, seconds_left: float, work: str, whose_fields: tuple[Any, ...]
+    fingerprint: str, seconds_left: float, work: str, loop_id_fields: tuple[Any, ...]
 ) -> LifeSummary:
     """Call `follow_here` for one life, in the worker's thread or in a child process.
 
-    `whose_fields` has the fields of the `LoopId` that identifies the loop, as a plain tuple.
+    `loop_id_fields` has the fields of the `LoopId` that identifies the loop, as a plain tuple.
     """
-    loop_id = LoopId(*whose_fields)
+    loop_id = LoopId(*loop_id_fields)
     when = f"for loop {loop_id.number} of harmonic {loop_id.harmonic}"
     return _on_worker(fingerprint, seconds_left, follow_here, (work, loop_id), when)
 

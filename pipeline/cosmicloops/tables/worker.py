@@ -68,14 +68,14 @@ def tabulate_on_worker(
 
 
 def follow_on_worker(
-    fingerprint: str, seconds_left: float, work: str, parcel: Parcel, whose_fields: tuple[Any, ...]
+    fingerprint: str, seconds_left: float, work: str, parcel: Parcel, loop_id_fields: tuple[Any, ...]
 ) -> LifeSummary:
     """Run `follow_here` in a child process. If the child crashes, the life is marked as impossible.
 
-    `whose_fields` has the fields of the `LoopId` that says whose life it is, as a plain tuple.
+    `loop_id_fields` has the fields of the loop's `LoopId`, as a plain tuple.
     """
     check_fingerprint(fingerprint)
-    arguments = (work, tuple(parcel), LoopId(*whose_fields))
+    arguments = (work, tuple(parcel), LoopId(*loop_id_fields))
     try:
         return on_worker(follow_here, arguments, Needs(isolation=work), seconds_left)
     except Crashed as crash:

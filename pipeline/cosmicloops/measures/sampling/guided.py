@@ -45,8 +45,8 @@ class Guided(Sampling):
             )
         needing_all_loops = [name for name in config.measure if not is_for_stable_loops(name)]
         if needing_all_loops:
-            # Report the last name, which the user certainly asked for. The names are sorted, and `fragments`
-            # may have added `daughters`, which comes earlier.
+            # Report the last name. The names are sorted, so this is `fragments` and not the `daughters` that
+            # it may have added.
             asked = needing_all_loops[-1]
             raise ValueError(
                 "measure: guided loops are a fair sample only of the stable ones, so "

@@ -137,8 +137,8 @@ class SplitRule:
             if earliest.roots and _tie_deadline(earliest.roots, self.tolerance) < outlook.until:
                 self._outlooks[piece] = outlook
                 return earliest
-            # The outlook already covers the likely lifetime, but does not settle the earliest crossing. The
-            # guess was therefore too short, so search without it.
+            # The outlook usually covers the likely lifetime, but has not settled the earliest crossing. The
+            # guess was probably too short, so search without it.
             likely_lifetime = math.inf
         return _search_earliest(piece, self._h_low, self.tolerance, likely_lifetime)
 

@@ -1,4 +1,4 @@
-"""Detecting where a′ and −b′ coincide along a stretch of string, or nearly do, which makes Γ diverge.
+"""Detecting where a′ and −b′ coincide along a stretch, so that Γ diverges, or nearly do, which hides power.
 
 Suppose that, along a fraction l of its length, −a′ points within an angle θ of some value of b′. Around that
 shared direction, each e-fold of the observer's angle then carries the same power, down to the angle θ. So Γ

@@ -102,8 +102,8 @@ def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> Halves:
     # taken in reverse, and each starts at minus the u of its far end.
     a_arcs = [(-(start + length), length) for start, length in reversed(piece.a)]
     b_arcs = [tuple(arc) for arc in piece.b]
-    # The mean of a′ is the drift and that of b′ is its opposite. As a is reversed, both c′ have the mean
-    # −drift.
+    # The constant term of a′ is the drift, and that of b′ is its opposite. As a is reversed, both c′ have
+    # the constant term −drift.
     a = _curved_arcs(np.array(a_arcs), a_waves, -piece.loop.drift, birth, origin)
     b = _curved_arcs(np.array(b_arcs), b_waves, -piece.loop.drift, birth, origin)
     return (a, a_waves), (b, b_waves)

@@ -347,7 +347,7 @@ def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> N
     period = tree.length / 2
     error = (row[X_ERROR] + row[Y_ERROR]) / 2
     t = ((row[Y] - row[X]) / 2 + lead) % period - lead
-    # A time that equals a multiple of the period to within its error is taken as 0.
+    # If `lead` is 0, a time that equals a multiple of the period to within its error is taken as 0.
     if lead == 0 and not error < t < period - error:
         t = 0.0
         error = 2 * error

@@ -158,8 +158,7 @@ def _check_note(note: Line, table: Table) -> None:
     """Refuse a title or a comment that seems to change the meaning of the columns.
 
     Such a note says something that no header does: it gives a unit, a logarithm, a factor, or another order
-    of the columns.
-    Ignoring the note could silently give wrong numbers.
+    of the columns. Ignoring the note could silently give wrong numbers.
     """
     advice = "Say so in a header, just above the rows, or remove that line."
     possible_units = _UNIT_IN_NOTE.findall(note.text) + _BARE_UNIT.findall(note.text)

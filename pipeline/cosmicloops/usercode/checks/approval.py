@@ -43,7 +43,8 @@ _MIN_PROBES = 2  # the least number of probes that are computed again at each ha
 _MIN_LOOPS = 4
 _MAX_LOOPS = 200
 # The time budget for the checks at all the harmonics together. A function that is too slow for it is checked
-# on only those least numbers. The budget is scaled by `config.patience`, so that a scan's points share it.
+# on only `_MIN_PROBES` probes and `_MIN_LOOPS` loops at each harmonic. The budget is scaled by
+# `config.patience`, so that a scan's points share it.
 _CHECK_SECONDS = 10
 # The built-in measures that may be recomputed. The three exceptions describe the cascade, and the layout of
 # other measures depends on them.
