@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_TABLE_WIDTH = 110  # characters
-_GAP = "  "  # the space before each column of a table, and the indent of its notes
+GAP = "  "  # the space before each column of a table, and the indent of its notes
 NO_BREAK_SPACE = "\N{NO-BREAK SPACE}"
 MAX_OVERVIEW_COLUMNS = 5  # the greatest number of columns of values in an `Overview`
 # Values outside this range are written with a power of ten.
@@ -38,14 +38,14 @@ class Table(NamedTuple):
             rows = [[row[column] for column in columns] for row in self.rows]
             blocks.append("\n".join(aligned(headings, rows)))
         notes = [
-            textwrap.fill(note, _MAX_TABLE_WIDTH, initial_indent=_GAP, subsequent_indent=_GAP)
+            textwrap.fill(note, _MAX_TABLE_WIDTH, initial_indent=GAP, subsequent_indent=GAP)
             for note in self.notes
         ]
         return "\n".join([self.title, "\n\n".join(blocks), *notes])
 
     def _blocks_of_columns(self) -> list[list[int]]:
         """Return the column indices of each block: all the key columns, then one or more of the others."""
-        widths = [len(_GAP) + width for width in column_widths([self.headings, *self.rows])]
+        widths = [len(GAP) + width for width in column_widths([self.headings, *self.rows])]
         key_columns = list(range(self.key_count))
         blocks = [key_columns.copy()]
         for column in range(self.key_count, len(widths)):
@@ -98,7 +98,7 @@ def aligned(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]
     widths = column_widths([headings, *rows])
     lines = []
     for row in (headings, *rows):
-        cells = [_GAP + cell.rjust(width) for cell, width in zip(row, widths, strict=True)]
+        cells = [GAP + cell.rjust(width) for cell, width in zip(row, widths, strict=True)]
         lines.append("".join(cells).rstrip())
     return lines
 

@@ -14,6 +14,7 @@ from scipy.special import pdtr, pdtrc
 from cosmicloops.families.base import Family
 from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import family_with
+from cosmicloops.loops.interface import USUAL_CUTOFF
 from cosmicloops.reporting.content import with_error
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.study.joint import by_sampling
@@ -23,7 +24,6 @@ from cosmicloops.study.recorded_config import config_of
 _FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}  # each law's parameters
 HARMONIC_RANGE = (3, 41)  # the lowest and highest N of the paper's fits
 _CUTOFF_RANGE = (0.083, 0.169)  # A sweep is compared with the paper only at cutoffs in this range.
-_MIDDLE_CUTOFF = 0.126
 
 _PAPER = "Siemens and Kibble (1994)"
 # A sweep is said to differ from one of the paper's fits only if the p-value is below this.
@@ -61,7 +61,7 @@ def comparable_cutoff(dataset: xr.Dataset) -> float | None:
     """Return the sweep's cutoff that is nearest to 0.126, or None if all are outside the paper's range."""
     lowest, highest = _CUTOFF_RANGE
     in_range = [cutoff for cutoff in dataset.cutoff.values if lowest <= cutoff <= highest]
-    return min(in_range, key=lambda cutoff: abs(cutoff - _MIDDLE_CUTOFF), default=None)
+    return min(in_range, key=lambda cutoff: abs(cutoff - USUAL_CUTOFF), default=None)
 
 
 def _is_cutoff_in_range(data: xr.Dataset) -> bool:

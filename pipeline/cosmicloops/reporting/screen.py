@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from cosmicloops.reporting.content import (
+    GAP,
     NO_BREAK_SPACE,
     Findings,
     Overview,
@@ -20,7 +21,6 @@ _MIN_WIDTH = 40
 _MIN_RESULT_ROWS = 3  # The overview may use this many rows, however many lines the caveats take.
 _BLANK_LINES = 3  # One blank line separates each of the summary's four blocks from the next.
 _PROMPT_LINES = 1
-_GAP = "  "
 
 
 def screen_for(findings: Findings, page: Path) -> Callable[[int, int], str]:
@@ -66,7 +66,7 @@ def _paragraphs(sentences: list[str], width: int) -> list[str]:
 def _wrapped(text: str, width: int) -> list[str]:
     """Wrap text into lines, without breaking at an = or ± sign or inside a command-line option."""
     text = bind_signs(text)
-    lines = textwrap.wrap(text, width, subsequent_indent=_GAP, break_on_hyphens=False, break_long_words=False)
+    lines = textwrap.wrap(text, width, subsequent_indent=GAP, break_on_hyphens=False, break_long_words=False)
     return [line.replace(NO_BREAK_SPACE, " ") for line in lines]
 
 
@@ -78,7 +78,7 @@ def _overview_lines(overview: Overview, width: int, max_lines: int) -> list[str]
     omission_note = []
     if len(results) > max_rows:
         results = results[: max_rows - 1]  # The note takes the last row.
-        omission_note = [f"{_GAP}and {len(overview.results) - len(results)} more, in the report"]
+        omission_note = [f"{GAP}and {len(overview.results) - len(results)} more, in the report"]
     return [*lines, *_widest_that_fits([*overview.header_rows, *results], width), *omission_note]
 
 
@@ -101,5 +101,5 @@ def _format_rows(rows: list[list[str]]) -> list[str]:
     lines = []
     for label, *cells in rows:
         values = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
-        lines.append(_GAP + _GAP.join([label.ljust(label_width), *values]))
+        lines.append(GAP + GAP.join([label.ljust(label_width), *values]))
     return lines

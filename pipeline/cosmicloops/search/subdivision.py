@@ -42,6 +42,7 @@ T_ERROR = 10
 X_ERROR = ERROR + X
 Y_ERROR = ERROR + Y
 H_ERROR = ERROR + H
+TABLE_COLUMNS = T_ERROR + 1
 
 # Each row of the stack is a cube: the x, y and h of its centre, and then its half-width. _POINT is the column
 # at which (x, y, h) begins, both in the stack and in a table of roots.
@@ -136,7 +137,7 @@ class SearchState(NamedTuple):
 def new_workspace() -> Workspace:
     # _HALF_WIDTH and T_ERROR are the last columns of their arrays.
     stack = np.empty((_MAX_STACK, _HALF_WIDTH + 1))
-    roots = np.empty((_MAX_ROOTS, T_ERROR + 1))
+    roots = np.empty((_MAX_ROOTS, TABLE_COLUMNS))
     return Workspace(stack, roots)
 
 

@@ -33,6 +33,7 @@ from cosmicloops.store.format import (
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.zarr_arrays import read_attrs, read_json
+from cosmicloops.study.config import FIRST_FORMAT_WITH_COLUMNS
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.files import PARTIAL, replace_file, retry_if_denied
@@ -120,7 +121,7 @@ def finish_replacement(path: Path) -> None:
 def write_root(path: Path, attrs: dict[str, Any]) -> None:
     """Write the root attributes of a store or a scan, and keep any others that are there."""
     earlier = read_attrs(path)
-    if earlier.get("format_version", 0) >= 4 and attrs["format_version"] < 4:
+    if attrs["format_version"] < FIRST_FORMAT_WITH_COLUMNS <= earlier.get("format_version", 0):
         # The store is going back to an older format, and only format 4 has the attribute `columns`.
         earlier.pop("columns", None)
     replace_file(path / ".zattrs", json.dumps(earlier | attrs, indent=2).encode(), durable=True)

@@ -43,7 +43,7 @@ PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", *Cascade
 # measures, but the stores of a pool must agree in all these keys.
 EXTENSIBLE_KEYS = ("cutoffs", *MEASURE_ROLES, *MEASURE_KEYS)
 
-_FIRST_FORMAT_WITH_COLUMNS = 4  # the first store format that records its columns
+FIRST_FORMAT_WITH_COLUMNS = 4  # the first store format that records its columns
 # In `Config.recompute`, the name of a built-in quantity has this prefix, to distinguish it from a user's
 # function of the same name.
 BUILT_IN = "built-in "
@@ -381,7 +381,7 @@ def _has_column_list(attrs: Mapping[Any, Any]) -> bool:
     """
     return (
         "columns" in attrs
-        and attrs.get("format_version", _FIRST_FORMAT_WITH_COLUMNS) >= _FIRST_FORMAT_WITH_COLUMNS
+        and attrs.get("format_version", FIRST_FORMAT_WITH_COLUMNS) >= FIRST_FORMAT_WITH_COLUMNS
     )
 
 

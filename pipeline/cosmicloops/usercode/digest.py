@@ -24,6 +24,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosmicloops.support.files import NUMERIC_DTYPE_KINDS
 from cosmicloops.usercode.modules import imported_names, is_library
 
 _MAX_SOURCE_LENGTH = 20_000  # characters
@@ -122,7 +123,7 @@ class _DependencyWalk:
         if isinstance(value, list | tuple | set | frozenset):
             return list(value)
         if isinstance(value, np.ndarray):
-            is_numeric = value.dtype.kind in "biufc"  # booleans, integers, floats or complex numbers
+            is_numeric = value.dtype.kind in NUMERIC_DTYPE_KINDS
             return [value.shape, _array_hash(value) if is_numeric else value.tolist()]
         if isinstance(value, ModuleType | type | np.ufunc) or inspect.isroutine(value):
             return [getattr(value, "__name__", "")]

@@ -20,7 +20,14 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, kernel
 from cosmicloops.compiled.lane_maths import GOLDEN, add_angles, cos_sin
 from cosmicloops.compiled.lanes import WIDTH, lane_numbers, store, vectors, xyz
-from cosmicloops.families.guided.guides import GUIDED_STREAM, GUIDES, Guide, Option, options_of
+from cosmicloops.families.guided.guides import (
+    GUIDED_STREAM,
+    GUIDES,
+    UNIFORMS_PER_ROTATION,
+    Guide,
+    Option,
+    options_of,
+)
 from cosmicloops.families.rotations.odd_halves import batch_of_angles
 from cosmicloops.families.rotations.recurrence import azimuthal
 from cosmicloops.families.stream import stream_uniforms
@@ -181,7 +188,7 @@ class GuidedLoops(NamedTuple):
         # halves, one for the tilt of each loop, and three for each rotation of each half. A half whose
         # highest harmonic is n has n // 2 rotations.
         seeds = np.random.SeedSequence(self.seed, spawn_key=(GUIDED_STREAM, *self.harmonics, number))
-        ends = np.cumsum([3, n_loops, *(3 * (n // 2) for n in self.harmonics)])
+        ends = np.cumsum([3, n_loops, *(UNIFORMS_PER_ROTATION * (n // 2) for n in self.harmonics)])
         uniforms = stream_uniforms(seeds, first=0, count=int(ends[-1]))
         for_choices, for_tilts, *for_halves = np.split(uniforms, ends[:-1])
         option_uniform = for_choices[0]

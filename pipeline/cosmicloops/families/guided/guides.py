@@ -25,7 +25,7 @@ from cosmicloops.families.stream import stream_uniforms
 # group of eight is also a lattice.
 _LATTICE_GENERATOR = 75
 _LATTICE_POINTS = np.arange(OFFERED).reshape(WIDTH, -1).T.ravel() / OFFERED
-_UNIFORMS_PER_ROTATION = 3  # as `Pull.population` explains
+UNIFORMS_PER_ROTATION = 3  # as `Pull.population` explains
 _PILOT_POPULATION = 1024  # the number of halves in a *pilot* population, which is grown only for tuning
 _UNBOUNDED_REACH = 1e4  # a value of `Guide.reach` so large that gₙ ≈ n
 # Tuning searches by bisection for a strength between 0 and this value.
@@ -93,7 +93,7 @@ class Pull(NamedTuple):
         used for resampling.
         """
         steps = self.harmonic // 2
-        theta_shifts, phi_shifts, offsets = uniforms.reshape(_UNIFORMS_PER_ROTATION, steps)
+        theta_shifts, phi_shifts, offsets = uniforms.reshape(UNIFORMS_PER_ROTATION, steps)
         # Shift the lattice for each step, wrap it back into the unit square, and convert it to angles.
         theta_points = theta_shifts[:, None] + (_LATTICE_GENERATOR * _LATTICE_POINTS) % 1
         phi_points = phi_shifts[:, None] + _LATTICE_POINTS
@@ -181,5 +181,5 @@ def _pilot_population(pull: Pull) -> Population:
     """Grow a population for tuning, from a fixed seed."""
     seeds = np.random.SeedSequence(0, spawn_key=(GUIDED_STREAM, pull.harmonic))
     rotations = pull.harmonic // 2
-    uniforms = stream_uniforms(seeds, first=0, count=_UNIFORMS_PER_ROTATION * rotations)
+    uniforms = stream_uniforms(seeds, first=0, count=UNIFORMS_PER_ROTATION * rotations)
     return pull.population(uniforms, size=_PILOT_POPULATION, count=_PILOT_POPULATION)

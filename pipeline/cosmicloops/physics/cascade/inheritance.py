@@ -25,7 +25,7 @@ from cosmicloops.compiled.jit import entry, inline
 from cosmicloops.loops.piece import Piece, PolygonPiece, Stretch
 from cosmicloops.search.polygon.crossings import roots_until
 from cosmicloops.search.polygon.sieve import KnownRegion
-from cosmicloops.search.subdivision import H_ERROR, T_ERROR, X_ERROR, Y_ERROR, H, T, X, Y
+from cosmicloops.search.subdivision import H_ERROR, T_ERROR, TABLE_COLUMNS, X_ERROR, Y_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, graze_margins, twins_of
 
 # These four values were tuned for speed.
@@ -37,7 +37,6 @@ _MAX_SHARE_AHEAD = 1 / 32  # An outlook covers a time of at most this share of t
 # This is added to a crossing's error when the crossing is converted to an heir's coordinates. The actual
 # rounding error of the conversion is far smaller.
 _CONVERSION_ERROR = 1e-14
-_ROOT_COLUMNS = T_ERROR + 1  # T_ERROR is the last column of a table of roots.
 
 
 class Outlook(NamedTuple):
@@ -130,7 +129,7 @@ def _inherited_roots(
     `u_shift` and `v_shift` convert the parent's u and v to the heir's. `length` is the parent's length, and
     `known` is the known region as (u_low, u_high, v_low, v_high).
     """
-    inherited = np.zeros((len(table), _ROOT_COLUMNS))
+    inherited = np.zeros((len(table), TABLE_COLUMNS))
     count = 0
     for root in table:
         age = root[T] + (v_shift - u_shift) / 2
@@ -156,7 +155,7 @@ def _inherited_roots(
 @entry
 def _roots_outside_known(table: np.ndarray, length: float, known: KnownRegion) -> np.ndarray:
     """Return the roots that may have an end outside the known region."""
-    unknown = np.empty((len(table), _ROOT_COLUMNS))
+    unknown = np.empty((len(table), TABLE_COLUMNS))
     count = 0
     for root in table:
         age = root[T]
@@ -165,7 +164,7 @@ def _roots_outside_known(table: np.ndarray, length: float, known: KnownRegion) -
         other = _wrap_towards_known(middle + root[H], length, known)
         depth = min(_depth_in_known(one, age, known), _depth_in_known(other, age, known))
         if depth <= _error(root):
-            for column in range(_ROOT_COLUMNS):
+            for column in range(TABLE_COLUMNS):
                 unknown[count, column] = root[column]
             count += 1
     return unknown[:count]

@@ -23,7 +23,7 @@ from cosmicloops.loops.batch import as_batch
 from cosmicloops.loops.fourier import FourierLoop, Tangents, length_error, sizes
 from cosmicloops.loops.piece import NO_SERIES, Piece, PolygonPiece
 from cosmicloops.loops.series import series_at
-from cosmicloops.search.smooth.harmonic_sums import ROUNDING
+from cosmicloops.search.smooth.harmonic_sums import ROUNDING, UNIT_ROUNDOFF
 from cosmicloops.search.twin_kinks import tangents_agree
 
 # A table of arcs has a row for each arc, and a final row for the end of the last arc. An arc begins at
@@ -122,7 +122,7 @@ def _waves_of(loop: FourierLoop) -> tuple[Any, Any]:
         amplitudes = math.sqrt(2) * sizes(series)  # These bound the length of each harmonic's term in c′.
         amplitude_sum, bend, jerk = (float(amplitudes @ n**power) for power in range(3))
         # Adding up the series costs one more unit of roundoff for each term.
-        rounding = ROUNDING + len(series) * 2.0**-53
+        rounding = ROUNDING + len(series) * UNIT_ROUNDOFF
         return Waves(
             vectors=series,
             step=batch.step,

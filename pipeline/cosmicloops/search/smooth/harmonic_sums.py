@@ -31,7 +31,7 @@ from cosmicloops.compiled.lanes import (
 # A term of harmonic n has a rounding error of at most ROUNDING × n × its size. docs/explanation/proofs.md
 # derives the number.
 ROUNDING = 4e-15
-_UNIT_ROUNDOFF = 2.0**-53  # the greatest relative error of one operation in double precision
+UNIT_ROUNDOFF = 2.0**-53  # the greatest relative error of one operation in double precision
 # Each term has seven rows in `Series.table`: three for its cos vector Aₙ, three for its sin vector Bₙ, and
 # then one for its amplitude αₙ.
 _ROWS = 7
@@ -198,6 +198,6 @@ def tangent(series: Series, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
 @inline
 def rounding_scale(series: Series, order: int) -> float:
     """Bound the rounding error of a sum over both halves whose terms are at most n**order × αₙ."""
-    error_of_adding = series.terms * _UNIT_ROUNDOFF * series.moments[order]
+    error_of_adding = series.terms * UNIT_ROUNDOFF * series.moments[order]
     error_of_terms = ROUNDING * series.moments[order + 1]
     return error_of_terms + error_of_adding

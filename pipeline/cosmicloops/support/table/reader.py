@@ -15,7 +15,7 @@ import numpy as np
 
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.files import read_text
-from cosmicloops.support.number_checks import finite_array
+from cosmicloops.support.number_checks import REAL_DTYPE_KINDS, finite_array
 from cosmicloops.support.paths import as_path
 from cosmicloops.support.table.cells import count_numbers
 from cosmicloops.support.table.columns import Cells, RawColumns, Table
@@ -108,7 +108,7 @@ def _table_of_frame(given: Any, layout: Layout) -> Table:
         headings[0] = without_hash
     cells: list[Cells] = []
     for _, column in frame.items():
-        if column.dtype.kind in "iuf":  # integers or floats
+        if column.dtype.kind in REAL_DTYPE_KINDS:
             cells.append(column.to_numpy(float, na_value=np.nan))
         else:
             cells.append([str(each).strip() for each in column])
