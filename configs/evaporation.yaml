@@ -1,4 +1,4 @@
-# What does their own gravity do to stable loops? It takes about 10 core-minutes.
+# What does their own gravity do to stable loops?
 seed: 2024
 harmonics: [3, 11, 21, 41]
 cutoffs: [0.042]
