@@ -44,7 +44,7 @@ from cosmicloops.usercode.checks.repeating import (
     within_time_budget,
 )
 from cosmicloops.usercode.checks.trial import PROBES
-from cosmicloops.usercode.records import LANDMARKS, FunctionRecord, are_close
+from cosmicloops.usercode.records import FAMILY_KEY, LANDMARKS, FunctionRecord, are_close
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -54,8 +54,6 @@ _CHECK_SECONDS = 0.1
 # A store from version 0.2 records no probes, so the verdicts of up to this many other loops in the batch are
 # checked instead.
 _NEIGHBOURS = 50
-# A store keeps a `FunctionRecord` for each of the user's functions. The family's record has this key.
-_FAMILY_KEY = ""
 
 # These are the user-defined families that were passed to `run` in this process, and so may be run again. Each
 # key is the family's `FunctionRecord` as JSON.
@@ -174,7 +172,7 @@ def stable_loops(
 
 def remember_family(config: Config) -> None:
     """Register a config's family if it is user-defined, so that `sweep_loop` can run it without `family`."""
-    record = config.record(_FAMILY_KEY)
+    record = config.record(FAMILY_KEY)
     if record:
         _trusted_families[record.model_dump_json()] = (record, config.code)
 
@@ -277,7 +275,7 @@ def loop_of_sweep(
         config = config.model_copy(update={"seed": int(selected.seed)})
         batch = int(selected.source_batch)
     first_number = batch * config.batch_size
-    record = config.record(_FAMILY_KEY)  # None for a built-in family
+    record = config.record(FAMILY_KEY)  # None for a built-in family
     if not record:
         return draw_one(config.origin, harmonic, first_number + index).loop(0)
     # A scan records the results of trial loops at each point, but only once that point has been run.
@@ -349,7 +347,7 @@ def _checked_loop(
     probes, the `stored` results or the *witness*, which is one trial loop that the store records.
     `trial_seed` is the seed of the witness, which in a pooled dataset may differ from this loop's seed.
     """
-    record = config.record(_FAMILY_KEY)
+    record = config.record(FAMILY_KEY)
     assert record is not None
     loop = draw_one(config.origin, harmonic, number).loop(0)
     second_draw = repeated_values(config.origin, record.name, role="family", place=(harmonic, number))
@@ -387,7 +385,7 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
 
     The code comes from `family`, or else from an earlier call of `run` in this process.
     """
-    record = config.record(_FAMILY_KEY)
+    record = config.record(FAMILY_KEY)
     if not record:
         if family not in (None, config.family):
             raise InputError(f"These are {config.family} loops. Leave out family.")

@@ -51,6 +51,7 @@ from cosmicloops.support.settings import (
     whole_number,
 )
 from cosmicloops.usercode.records import (
+    FAMILY_KEY,
     FunctionRecord,
     Role,
     check_variable_name,
@@ -377,7 +378,7 @@ class Keys(Settings):
             batch_size=self.batch_size,
             must_be_smooth=self.method == "grid",
             code=self.code,
-            record=self.record(key=""),  # the record of a user's family, if there is one
+            record=self.record(FAMILY_KEY),  # the record of a user's family, if there is one
         )
 
     @property

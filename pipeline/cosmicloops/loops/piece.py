@@ -32,6 +32,9 @@ from cosmicloops.loops.batch import as_batch
 from cosmicloops.loops.fourier import FourierLoop, is_odd
 from cosmicloops.loops.polygon_half import Half
 
+# The columns of a table of arcs (see `arc_tables`): an arc's start in the first loop, and its length.
+ARC_START = 0
+ARC_LENGTH = 1
 Spans = Sequence[tuple[float, float]]  # a pair (start, length) for each interval of σ
 
 NO_SERIES = np.empty((0, 2, 3))  # the Fourier vectors (see `fourier.py`) of a series with no terms

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.loops.piece import Piece, PolygonPiece
+from cosmicloops.loops.piece import ARC_LENGTH, ARC_START, Piece, PolygonPiece
 
 # The margins of a graze, in units of σ. A search tries the next wider margin only if rounding errors leave
 # its result in doubt. The first margin must not be narrower than `_EQUALITY_TOLERANCE`, or a split or a join
@@ -27,9 +27,6 @@ _EQUALITY_TOLERANCE = 1e-9  # Two tangents or positions that differ by less than
 _END_OF_LIST = -1
 _NO_BEND = -2  # This marks a knot that is not a bend.
 
-# A smooth daughter has a table of arcs, whose columns are an arc's start in the first loop and its length.
-_START = 0
-_LENGTH = 1
 
 NO_PAIRS = np.empty((0, 2))
 TwinPairs = tuple[np.ndarray, np.ndarray]  # the pairs in a and the pairs in b, as `twins_of` returns them
@@ -199,7 +196,7 @@ def _curved_twins(arcs: np.ndarray) -> np.ndarray:
     The half is a sequence of arcs cut from the first loop, which is the ancestor of the whole cascade. Each
     row of `arcs` is (start in the first loop, length).
     """
-    knots = np.cumsum(arcs[:, _LENGTH]) - arcs[:, _LENGTH]  # where each arc begins in the daughter
+    knots = np.cumsum(arcs[:, ARC_LENGTH]) - arcs[:, ARC_LENGTH]  # where each arc begins in the daughter
     places = []
     for one in range(len(arcs)):
         for other in range(len(arcs)):
@@ -215,6 +212,6 @@ def _curved_twins(arcs: np.ndarray) -> np.ndarray:
 @inline
 def _leads_to(arc: np.ndarray, following: np.ndarray) -> bool:
     """Return whether, in the first loop, the arc `following` begins where `arc` ends."""
-    gap = arc[_START] + arc[_LENGTH] - following[_START]
+    gap = arc[ARC_START] + arc[ARC_LENGTH] - following[ARC_START]
     wrapped_gap = (gap + math.pi) % math.tau - math.pi
     return bool(abs(wrapped_gap) < _EQUALITY_TOLERANCE)

@@ -24,7 +24,7 @@ from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.usercode.records import is_user_defined
+from cosmicloops.usercode.records import FAMILY_KEY, is_user_defined
 
 FORMAT = "cosmicloops"
 FORMAT_VERSION = 4  # the newest format that this release can read
@@ -44,7 +44,7 @@ def format_for(config: Config) -> int:
         return 4
     # Format 2 has no scanned `axes`, no `parameters`, no `measure_daughters`, no built-in measures beyond
     # `FIRST_MEASURES`, and no quantities returned by a user's family.
-    user_family = config.record("")  # The record of a user's family has the key "".
+    user_family = config.record(FAMILY_KEY)
     newer_measures = [
         name for name in config.measure if name not in FIRST_MEASURES and not is_user_defined(name)
     ]

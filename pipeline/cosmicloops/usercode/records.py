@@ -14,6 +14,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from cosmicloops.usercode.digest import Description, has_no_new_functions, unwrap_function
 
+# A store keeps a `FunctionRecord` for each of the user's functions. The family's record has this key.
+FAMILY_KEY = ""
 # A function's role is the config key under which it is listed.
 Role = Literal["family", "measure", "measure_stable", "measure_daughters"]
 MEASURE_ROLES: tuple[Role, ...] = ("measure", "measure_stable", "measure_daughters")

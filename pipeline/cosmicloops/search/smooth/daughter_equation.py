@@ -35,6 +35,7 @@ from cosmicloops.compiled.lanes import (
     where,
     xyz,
 )
+from cosmicloops.loops.piece import ARC_LENGTH, ARC_START
 from cosmicloops.search.box_proofs import Expansion, expand
 from cosmicloops.search.smooth.harmonic_sums import (
     Series,
@@ -52,9 +53,6 @@ from cosmicloops.search.smooth.verdicts import starting_cube_count
 from cosmicloops.search.subdivision import Domain, Outcome, Timing, Workspace, new_workspace, search
 from cosmicloops.search.twin_kinks import TwinPairs, Twins
 
-# `arcs_a` and `arcs_b` have a row for each arc, with its start in the first loop and its length.
-_START = 0
-_LENGTH = 1
 # In `KinkedEquation.arcs`, each arc takes six rows of lanes: the coordinate at which the arc begins in the
 # daughter, its shift, its offset (three rows), and the size of the jump in the tangent at its beginning.
 # `KinkedEquation` defines the shift and the offset.
@@ -183,8 +181,8 @@ def kinked_equation(
         a_index = min(k, len(arcs_a) - 1)
         b_index = min(k, len(arcs_b) - 1)
         is_arc = by_half(k - a_index, k - b_index) < 0.5  # This is false for the padding.
-        start = by_half(arcs_a[a_index, _START], arcs_b[b_index, _START])
-        arc_length = where(is_arc, by_half(arcs_a[a_index, _LENGTH], arcs_b[b_index, _LENGTH]), 0.0)
+        start = by_half(arcs_a[a_index, ARC_START], arcs_b[b_index, ARC_START])
+        arc_length = where(is_arc, by_half(arcs_a[a_index, ARC_LENGTH], arcs_b[b_index, ARC_LENGTH]), 0.0)
         store(table, row + _BEGINS, where(is_arc, begins, math.inf))
         store(table, row + _SHIFT, start - begins)
 
@@ -195,8 +193,8 @@ def kinked_equation(
             store(table, row + _OFFSET + axis, offset[axis])
 
         # The arc before the first is the last, whose index is −1.
-        previous_a_end = arcs_a[a_index - 1, _START] + arcs_a[a_index - 1, _LENGTH]
-        previous_b_end = arcs_b[b_index - 1, _START] + arcs_b[b_index - 1, _LENGTH]
+        previous_a_end = arcs_a[a_index - 1, ARC_START] + arcs_a[a_index - 1, ARC_LENGTH]
+        previous_b_end = arcs_b[b_index - 1, ARC_START] + arcs_b[b_index - 1, ARC_LENGTH]
         previous_end = by_half(previous_a_end, previous_b_end)
         tangent_after, _, _ = tangent(series, start)
         tangent_before, _, _ = tangent(series, previous_end)
@@ -220,11 +218,11 @@ def _greatest_curvature(series: Series, arcs_a: np.ndarray, arcs_b: np.ndarray) 
     for k in range(max(len(arcs_a), len(arcs_b))):
         a_arc = arcs_a[min(k, len(arcs_a) - 1)]
         b_arc = arcs_b[min(k, len(arcs_b) - 1)]
-        intervals = max(1, math.ceil(max(a_arc[_LENGTH], b_arc[_LENGTH]) / spacing))
+        intervals = max(1, math.ceil(max(a_arc[ARC_LENGTH], b_arc[ARC_LENGTH]) / spacing))
         for first_sample in range(0, intervals + 1, WIDTH // 2):  # Each half takes four samples at a time.
             fraction = smaller((first_sample + _lane_in_half()) / intervals, spread(1.0))
-            a_places = a_arc[_START] + fraction * a_arc[_LENGTH]
-            b_places = b_arc[_START] + fraction * b_arc[_LENGTH]
+            a_places = a_arc[ARC_START] + fraction * a_arc[ARC_LENGTH]
+            b_places = b_arc[ARC_START] + fraction * b_arc[ARC_LENGTH]
             _, second_derivative, _ = tangent(series, by_half(a_places, b_places))
             greatest = larger(greatest, norm(second_derivative))
     greatest_in_a = largest_lane(by_half(greatest, 0.0))
