@@ -1,4 +1,4 @@
-# p_stab out to N = 1001, by guided sampling. It takes about three core-hours, mostly at the last three N.
+# p_stab out to N = 1001, by guided sampling. It takes hours.
 seed: 2027
 sampling: guided
 harmonics: [41, 61, 81, 101, 121, 161, 201, 251, 301, 401, 501, 701, 1001]
